@@ -1,0 +1,1 @@
+"""The evidence that the samplers are right."""

@@ -1,0 +1,1 @@
+"""What both samplers stand on: the sphere, files, the run loop and post-processing."""

@@ -1,0 +1,93 @@
+"""What the four commands have in common: logging, ``--version``, and errors as exit statuses."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+
+from shared.errors import InputError, RunError
+from shared.version import VERSION
+
+#: Everything that the project says goes through this logger or one below it.
+log = logging.getLogger("cmb_gibbs")
+
+
+def new_app(name: str, description: str) -> typer.Typer:
+    """A command with ``--version``, ready for its verbs."""
+    app = typer.Typer(
+        name=name,
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+    def show_version(wanted: bool) -> None:
+        if wanted:
+            print(f"{name} (cmb-gibbs) {VERSION}")
+            raise typer.Exit
+
+    @app.callback()
+    def options(
+        version: Annotated[
+            bool,
+            typer.Option(
+                "--version", callback=show_version, is_eager=True, help="Show the version."
+            ),
+        ] = False,
+    ) -> None:
+        pass
+
+    return app
+
+
+def run_app(app: typer.Typer) -> None:
+    """Run a command to its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        # Batch jobs often have a locale with no ℓ or µ in it.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    log.addHandler(_Handler())
+    log.setLevel(logging.INFO)
+    with _exit_statuses():
+        app(prog_name=app.info.name)
+
+
+def describe_failure(error: BaseException) -> tuple[str, int] | None:
+    """The message and exit status of a failure that needs no traceback."""
+    if isinstance(error, InputError):
+        return str(error), 2
+    if isinstance(error, RunError):
+        return str(error), 1
+    if isinstance(error, MemoryError):
+        return "out of memory; run fewer chains at once, or lower lmax", 1
+    if isinstance(error, OSError):
+        place = f"{error.filename}: " if error.filename else ""
+        bad_path = FileNotFoundError | FileExistsError | NotADirectoryError | IsADirectoryError
+        status = 2 if isinstance(error, bad_path | PermissionError) else 1
+        return f"{place}{error.strerror or error}", status
+    return None
+
+
+@contextmanager
+def _exit_statuses() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        failure = describe_failure(error)
+        if failure is None:
+            raise
+        log.error("%s", failure[0])
+        sys.exit(failure[1])
+
+
+class _Handler(logging.Handler):
+    """Writes to whatever standard error is at the time, which a progress bar may have replaced."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)

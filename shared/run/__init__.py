@@ -1,0 +1,1 @@
+"""The loop around a step: seeds, progress, checkpoints, processes and the common verbs."""

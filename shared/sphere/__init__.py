@@ -1,0 +1,1 @@
+"""Harmonic coefficients, transforms and the weighted operator YᵀWY."""

@@ -1,0 +1,1 @@
+"""WMAP-like simulations, with the truth saved beside them."""
