@@ -26,9 +26,9 @@ def pixel_window(nside: int, lmax: int) -> Array:
         chord2 += (axis[:, :, None] - axis[:, None, :]) ** 2
     pair_weights = np.broadcast_to(np.outer(weights, weights) / len(points), chord2.shape).ravel()
     # Each bin of separations stands at its own mean, so binning errs only at second order.
-    chord2 = chord2.ravel()
-    index = (chord2 * (_BINS / chord2.max())).astype(np.intp)
-    mass, moment = np.bincount(index, pair_weights), np.bincount(index, pair_weights * chord2)
+    flat = chord2.ravel()
+    index = (flat * (_BINS / flat.max())).astype(np.intp)
+    mass, moment = np.bincount(index, pair_weights), np.bincount(index, pair_weights * flat)
     cosine = 1 - moment[mass > 0] / mass[mass > 0] / 2
     return read_only(np.sqrt(mass[mass > 0] @ np.polynomial.legendre.legvander(cosine, lmax)))
 
