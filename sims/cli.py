@@ -1,0 +1,40 @@
+"""The ``sims`` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import sims
+from shared.commands import new_app, run_app
+
+app = new_app("sims", "Make WMAP-like data, with the truth saved beside it.")
+
+
+@app.command()
+def make(
+    preset: Annotated[str, typer.Argument(metavar="PRESET", help="A name from `sims list`.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+    seed: Annotated[int, typer.Option(help="Of the sky, the noise and the mono/dipoles.")] = 1,
+    knee_mhz: Annotated[
+        float,
+        typer.Option(help="Add 1/f noise along the scan, equal to the white at this frequency."),
+    ] = 0.0,
+) -> None:
+    """Write maps, beams, masks, truth.nc and a ready run.toml, and print the run file's path."""
+    print(sims.make(preset, out, seed, knee_mhz=knee_mhz))
+
+
+@app.command("list")
+def list_presets() -> None:
+    """Show the presets."""
+    from sims.presets import PRESETS
+
+    print(f"{'preset':<10} {'nside':>5} {'lmax':>5} {'bands':>5}")
+    for preset in PRESETS.values():
+        sizes = f"{preset.nside:>5} {preset.lmax:>5} {len(preset.channels):>5}"
+        print(f"{preset.name:<10} {sizes}  {preset.description}")
+
+
+def main() -> None:
+    run_app(app)

@@ -1,0 +1,130 @@
+"""What a simulation is made from, and the named ones."""
+
+import re
+from dataclasses import dataclass, replace
+
+import healpy as hp
+import numpy as np
+
+from shared.errors import InputError
+from sims.instrument import WMAP, Channel
+from sims.mask import Cut
+
+#: White-noise levels in µK·arcmin: WMAP's V1 in its first year, and Planck's near 143 GHz.
+WMAP_DEPTH = 1400.0
+PLANCK_DEPTH = 33.0
+
+
+@dataclass(frozen=True)
+class Preset:
+    """An experiment. Vary one with :func:`dataclasses.replace`."""
+
+    name: str
+    description: str
+    nside: int
+    lmax: int
+    channels: tuple[Channel, ...]
+    #: The mask common to all bands.
+    cut: Cut = Cut()  # noqa: RUF009 (it is frozen)
+    #: The channels and cuts describe an experiment at ``degrade`` × nside, which is scaled down
+    #: by the rules of :mod:`sims.scaling`.
+    degrade: int = 1
+    #: The largest amplitude of a monopole or dipole, in µK.
+    monodipole: float = 1e5
+    #: For the run file's ``[sampler]`` table.
+    draws: int = 200
+    warmup: int = 30
+
+    def __post_init__(self) -> None:
+        sides = (self.nside, self.nside * self.degrade)
+        if not all(hp.isnsideok(nside, nest=True) and nside <= 8192 for nside in sides):
+            raise InputError(
+                f"{self.name} has nside {self.nside} and degrade {self.degrade}; "
+                "give powers of 2 whose product is at most 8192"
+            )
+        if not 2 <= self.lmax <= 4 * self.nside:
+            raise InputError(
+                f"{self.name} has lmax {self.lmax}; give one from 2 to 4·nside = {4 * self.nside}"
+            )
+        # The names become file names, and some file systems ignore case.
+        names = [channel.name for channel in self.channels]
+        plain = {name.lower() for name in names if re.fullmatch(r"[A-Za-z0-9_-]+", name)}
+        if not names or len(plain) < len(names):
+            raise InputError(
+                f"{self.name} has the channels {names}; "
+                "give at least one, with distinct names of letters, digits, - and _"
+            )
+        for channel in self.channels:
+            if not all(0 < x < np.inf for x in (channel.sigma0, channel.hits, channel.fwhm_arcmin)):
+                raise InputError(
+                    f"channel {channel.name} has sigma0 {channel.sigma0}, hits {channel.hits} "
+                    f"and fwhm_arcmin {channel.fwhm_arcmin}; all must be positive"
+                )
+
+
+def single_band(
+    nside: int, lmax: int, fwhm_arcmin: float = WMAP["V1"].fwhm_arcmin, depth: float = WMAP_DEPTH
+) -> Preset:
+    """One band with V1's scan and shape of beam, and ``depth`` µK·arcmin of noise at mean N_obs."""
+    preset = Preset("single-band", "One V1-like band", nside, lmax, (WMAP["V1"],))
+    return replace(preset, channels=(_rescaled("V1", nside, fwhm_arcmin, depth),))
+
+
+def find_preset(name: str) -> Preset:
+    if name not in PRESETS:
+        raise InputError(f"there is no preset named {name!r}; choose from {', '.join(PRESETS)}")
+    return PRESETS[name]
+
+
+def _rescaled(
+    name: str, nside: int, fwhm_arcmin: float, depth: float, cut: Cut | None = None
+) -> Channel:
+    sigma0 = float(depth / hp.nside2resol(nside, arcmin=True))
+    return replace(WMAP[name], fwhm_arcmin=fwhm_arcmin, sigma0=sigma0, hits=1, cut=cut)
+
+
+_V1, _ALL = (WMAP["V1"],), tuple(WMAP.values())
+
+PRESETS = {
+    preset.name: preset
+    for preset in (
+        Preset(
+            "quick",
+            "Unlike beams, depths and masks; signal-to-noise from hundreds to below 0.1",
+            nside=16,
+            lmax=32,
+            channels=(
+                _rescaled("Q1", 16, 540, 8000, Cut(width=1.5, holes=10)),
+                _rescaled("V1", 16, 360, 11000, Cut(width=0, holes=10, hole_radius_deg=5)),
+            ),
+            cut=Cut(holes=20),
+            draws=2000,
+            warmup=100,
+        ),
+        Preset(
+            "deep",
+            "A wide cut, and signal-to-noise above 500 at ℓ = 20",
+            nside=32,
+            lmax=64,
+            channels=(_rescaled("V1", 32, 120, 400),),
+            cut=Cut(width=2.5, holes=60),
+            draws=2000,
+            warmup=100,
+        ),
+        Preset(
+            "lowres-v1", "V1, scaled down 4 times", 128, 192, _V1, degrade=4, draws=600, warmup=50
+        ),
+        Preset(
+            "lowres",
+            "Q, V and W, scaled down 4 times",
+            128,
+            192,
+            _ALL,
+            degrade=4,
+            draws=600,
+            warmup=50,
+        ),
+        Preset("wmap-v1", "V1 at full resolution", 512, 512, _V1),
+        Preset("wmap", "Q, V and W at full resolution", 512, 512, _ALL),
+    )
+}

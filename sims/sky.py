@@ -1,0 +1,30 @@
+"""What is on the sky: the CMB, each band's monopole and dipole, and a Galaxy under the mask."""
+
+import healpy as hp
+import numpy as np
+
+from shared.arrays import Array, IntArray
+from shared.data import MONODIPOLE_MODES
+from shared.sphere.modes import modes
+
+
+def draw_sky(cl: Array, rng: np.random.RandomState) -> Array:
+    """A Gaussian sky, laid out as in :mod:`shared.sphere.modes`.
+
+    It is drawn in order of ℓ, so a higher lmax adds detail to the same sky.
+    """
+    layout = modes(cl.size - 1)
+    deviates = rng.standard_normal(layout.size)[layout.ell * (layout.ell + 1) + layout.m]
+    return np.sqrt(cl)[layout.ell] * deviates
+
+
+def draw_monodipole(largest: float, rng: np.random.RandomState) -> Array:
+    """Amplitudes of Y₀₀, Y₁₋₁, Y₁₀ and Y₁₁, of either sign, from ``largest`` / 5 up to it."""
+    size, side = rng.random_sample((2, len(MONODIPOLE_MODES)))
+    return largest * (0.2 + 0.8 * size) * np.where(side < 0.5, -1, 1)
+
+
+def galaxy(nside: int, pixels: IntArray) -> Array:
+    """From 1 mK at the poles to 100 mK at the centre: enough to ruin any run that reads it."""
+    x, _, z = hp.pix2vec(nside, pixels)
+    return 1e3 + 99e3 * np.exp(-np.abs(z) / 0.04 + x - 1)
