@@ -1,0 +1,117 @@
+"""One band's part in the likelihood, reduced to harmonic space."""
+
+from functools import cached_property
+
+import numpy as np
+
+from commander.cg import Operator
+from shared.arrays import Array
+from shared.data import MONODIPOLE_MODES, Band, Dataset
+from shared.errors import InputError
+from shared.sphere.grid import healpix_grid
+from shared.sphere.modes import modes
+from shared.sphere.weighted import (
+    WeightedOperator,
+    gauss_legendre_is_cheaper,
+    operator_from_moments,
+    weight_moments,
+)
+from shared.templates import Templates
+
+
+class Response:
+    """B YᵀWY B, with or without the templates projected out of W.
+
+    With U = YᵀWT and TᵀWT = R Rᵀ, the projection takes V Vᵀ from YᵀWY, where V = U R⁻ᵀ.
+    """
+
+    def __init__(self, weighted: Operator, beam: Array, overlap: Array, gram: Array) -> None:
+        """``overlap`` is Uᵀ and ``gram`` is TᵀWT."""
+        self._weighted = weighted
+        #: b_ℓ of each coefficient.
+        self.beam = beam[modes(beam.size - 1).ell]
+        #: R⁻¹.
+        self.whitener = np.linalg.inv(np.linalg.cholesky(gram))
+        #: (B V)ᵀ, a row for each template.
+        self.templates = self.whitener @ overlap
+        self.templates *= self.beam
+
+    def __call__(self, sky: Array, marginal: bool = True) -> Array:
+        result = self._weighted(self.beam * sky)
+        result *= self.beam
+        if marginal and self.templates.size:
+            result -= (self.templates @ sky) @ self.templates
+        return result
+
+
+class BandTerms:
+    """All that the conditional draws need of one band."""
+
+    def __init__(self, band: Band, data: Dataset, threads: int, on_pixels: bool) -> None:
+        """``on_pixels`` keeps every transform on the band's own HEALPix grid."""
+        self.band = band
+        self.name = band.name
+        self.grid = healpix_grid(band.nside, data.lmax, threads)
+        self.root_weight = np.sqrt(band.inverse_noise)
+        self._low = self.grid.modes.monodipole[: len(MONODIPOLE_MODES) * data.monodipole]
+        #: YᵀWY.
+        self.weighted = (
+            operator_from_moments(self.moments, data.lmax, threads)
+            if gauss_legendre_is_cheaper(band.nside, data.lmax) and not on_pixels
+            else WeightedOperator(self.grid, band.inverse_noise)
+        )
+        overlap, self.gram = self._template_products()
+        #: Uᵀ = TᵀWY.
+        self.overlap = overlap
+        try:
+            self.response = Response(self.weighted, band.beam, overlap, self.gram)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"band {band.name}: its templates and mono/dipole are not independent on the "
+                "observed pixels; remove a template, or mask less"
+            ) from None
+
+        # A large dipole would swamp the right-hand side, so the best fit is taken out once.
+        templates = Templates(band, data.monodipole, threads)
+        whitener = self.response.whitener
+        #: The amplitudes that fit the map best with no sky.
+        self.best_fit = (
+            whitener.T @ whitener @ templates.adjoint(band.inverse_noise * band.temperature)
+        )
+        cleaned = templates.synthesis(-self.best_fit)
+        cleaned += band.temperature
+        cleaned *= band.inverse_noise
+        #: B YᵀW (d − T best_fit), which projecting the templates out leaves as it is.
+        self.source = self.response.beam * self.grid.adjoint(cleaned)
+
+    @cached_property
+    def moments(self) -> Array:
+        """YᵀW up to 2·lmax."""
+        return weight_moments(self.band.inverse_noise, 2 * self.grid.lmax, self.grid.threads)
+
+    def back_project(self, values: Array, marginal: bool) -> Array:
+        """B Yᵀ v, less what the templates explain if ``marginal``: v stands for W times a map."""
+        sky = self.grid.adjoint(values)
+        on_templates = self._template_adjoint(sky, values)
+        sky *= self.response.beam
+        if marginal and on_templates.size:
+            sky -= self.response.whitener @ on_templates @ self.response.templates
+        return sky
+
+    def _template_adjoint(self, sky: Array, values: Array) -> Array:
+        """Tᵀ v, given Yᵀ v, which already holds the mono/dipole part."""
+        return np.array([*sky[self._low], *(t @ values for t in self.band.templates.values())])
+
+    def _template_products(self) -> tuple[Array, Array]:
+        low, maps = self._low, self.band.templates.values()
+        overlap = np.zeros((low.size + len(maps), self.grid.modes.size))
+        gram = np.zeros((len(overlap), len(overlap)))
+        for row, index in enumerate(low):
+            overlap[row, index] = 1
+            overlap[row] = self.weighted(overlap[row])
+            gram[row, : low.size] = overlap[row, low]
+        for row, template in enumerate(maps, low.size):
+            weighted = self.band.inverse_noise * template
+            overlap[row] = self.grid.adjoint(weighted)
+            gram[row] = gram[:, row] = self._template_adjoint(overlap[row], weighted)
+        return overlap, gram

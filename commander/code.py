@@ -1,0 +1,50 @@
+"""Commander, as the run loop sees it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from commander.draw_sky import draw_sky
+from commander.options import Options
+from commander.sweep import PaperSampler, TunedSampler
+from commander.system import TunedSystem, block_lmax
+from shared.arrays import Array
+from shared.data import MONODIPOLE_MODES, BandShape
+from shared.sampler import Code, Method, Problem
+from shared.streams import Streams
+
+
+def _sampler(problem: Problem[Options]) -> PaperSampler | TunedSampler:
+    return PaperSampler(problem) if problem.method == "paper" else TunedSampler(problem)
+
+
+class _Realizer:
+    """The methods differ in how they reach the sky's posterior, so the quicker serves both."""
+
+    def __init__(self, problem: Problem[Options]) -> None:
+        self._cl = problem.reference_cl
+        self._system = TunedSystem(replace(problem, method="tuned"))
+
+    def wiener(self) -> Array:
+        return self._system.wiener.copy()
+
+    def realization(self, rng: Streams) -> Array:
+        return draw_sky(self._system, self._cl, rng).coefficients
+
+
+def _memory(shapes: Sequence[BandShape], lmax: int, method: Method, options: Options) -> int:
+    sky, size = (lmax + 1) ** 2, block_lmax(lmax, method, options)
+    pixels = [12 * shape.nside**2 for shape in shapes]
+    templates = sum(len(MONODIPOLE_MODES) + len(shape.templates) for shape in shapes)
+    # W^½; in units of a sky, W's moments (4), its Gauss–Legendre map (7), B, j, U and V.
+    kept = sum(pixels) + sky * (13 * len(shapes) + 2 * templates)
+    # Scratch maps; the merged band, index tables and the vectors of the solver and the joint move.
+    working = 2 * max(pixels, default=0) + 80 * sky
+    blocks = {
+        "dense": 3 * (size + 1) ** 4,
+        "m-block": 2 * sum((lmax + 1 - m) ** 2 for m in range(size + 1)),
+        "diagonal": 0,
+    }
+    return 8 * (kept + working + blocks[options.preconditioner])
+
+
+CODE = Code("commander", Options, _sampler, _Realizer, _memory)

@@ -1,0 +1,72 @@
+"""The sky given the spectrum: mean field and fluctuation in one solve (Eriksen et al. 2004, §2.1).
+
+    A x = C^½ j + ω₀ + C^½ Σ B Yᵀ W^½ ω,      s = C^½ x.
+
+The right-hand side has mean C^½ j and covariance A, so x has covariance A⁻¹.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from commander.likelihood import Likelihood
+from commander.system import PaperSystem, TunedSystem
+from shared.arrays import Array
+from shared.streams import Streams
+
+
+class Sky(NamedTuple):
+    #: s.
+    coefficients: Array
+    #: j − F s, the gradient of the log likelihood, which the solve gives for nothing.
+    pull: Array
+    iterations: int
+
+
+def prior_fluctuation(likelihood: Likelihood, rng: Streams) -> Array:
+    """ω₀, of unit covariance."""
+    return rng.white_noise("sky", "", likelihood.modes.size, likelihood.team.threads)
+
+
+def noise_fluctuation(likelihood: Likelihood, rng: Streams, marginal: bool) -> Array:
+    """Σ B Yᵀ W^½ ω, of covariance F. It is drawn on the HEALPix grids, where W is not negative."""
+
+    def terms() -> Iterator[Array]:
+        for band in likelihood.bands:
+            noise = rng.white_noise("noise", band.name, band.grid.size, likelihood.team.threads)
+            noise *= band.root_weight
+            yield band.back_project(noise, marginal)
+
+    return likelihood.team.sum(terms())
+
+
+def draw_sky(system: TunedSystem, cl: Array, rng: Streams) -> Sky:
+    """A sample of p(s | C_ℓ, d), with the template amplitudes integrated out."""
+    likelihood = system.likelihood
+    root_cl = np.sqrt(cl)[likelihood.modes.ell]
+    inverse_root = np.divide(1, root_cl, out=np.zeros_like(root_cl), where=root_cl > 0)
+    noise, prior = noise_fluctuation(likelihood, rng, True), prior_fluctuation(likelihood, rng)
+    # Solving for the departure from a fixed Wiener filter takes most of the mean field out of b.
+    start = inverse_root * system.wiener
+    solution = system.solve(cl, root_cl * (system.wiener_pull + noise) + prior - start)
+    x = start + solution.x
+    pull = inverse_root * (solution.residual + x - prior) - noise
+    return Sky(root_cl * x, pull, solution.iterations)
+
+
+def draw_sky_given_amplitudes(
+    system: PaperSystem, cl: Array, amplitudes: Array | None, rng: Streams
+) -> tuple[Array, int]:
+    """A sample of p(s | C_ℓ, w, d) and its iterations. With no w, that is integrated out."""
+    likelihood, marginal = system.likelihood, amplitudes is None
+    source = likelihood.source + noise_fluctuation(likelihood, rng, marginal)
+    if amplitudes is not None:
+        place = likelihood.data.amplitude_slices
+        source -= likelihood.team.sum(
+            (amplitudes[place[band.name]] - band.best_fit) @ band.overlap * band.response.beam
+            for band in likelihood.bands
+        )
+    root_cl = np.sqrt(cl)[likelihood.modes.ell]
+    solution = system.solve(cl, root_cl * source + prior_fluctuation(likelihood, rng), marginal)
+    return root_cl * solution.x, solution.iterations

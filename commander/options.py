@@ -1,0 +1,19 @@
+"""The run file's ``[commander]`` table."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from shared.settings import Table
+
+
+class Options(Table):
+    """How the sky's linear system is solved. None of these changes the posterior."""
+
+    preconditioner: Literal["dense", "diagonal", "m-block"] = "dense"
+    #: The last ℓ of the dense block, or the last m that has an m-block. Chosen if not given.
+    dense_lmax: int | None = Field(None, ge=2)
+    #: For the tuned method: the largest error of a whole sky, in posterior standard deviations.
+    tolerance: float = Field(0.1, gt=0, le=0.5)
+    #: A solve that needs more iterations than this is an error.
+    max_iterations: int = Field(10_000, ge=1)

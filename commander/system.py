@@ -1,0 +1,130 @@
+"""The linear system for the sky, A x = b, with A = 1 + C^½ F C^½ and s = C^½ x."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from commander import cg
+from commander.cg import Operator, Solution, norm
+from commander.likelihood import Likelihood
+from commander.multiscale import Multiscale
+from commander.options import Options
+from commander.preconditioners import DenseBlock, Diagonal, MBlock, Preconditioner
+from shared.arrays import Array
+from shared.sampler import Method, Problem
+
+#: The paper's stopping rule.
+_RELATIVE_RESIDUAL = 1e-6
+#: A dense block that covers every ℓ up to this is cheaper to factor anew than to iterate with.
+_REFACTOR_LMAX = 20
+#: With fewer bands than this, merging them saves less than the corrections cost.
+_MERGE_BANDS = 3
+#: What a solve with the merged band is asked to take off the residual, and the least that it must.
+_MERGED_GOAL, _MERGED_LEAST = 0.02, 0.3
+
+
+def block_lmax(lmax: int, method: Method, options: Options) -> int:
+    """The last ℓ of the dense block, or the last m of the m-blocks."""
+    if options.dense_lmax is not None:
+        return min(lmax, options.dense_lmax)
+    if options.preconditioner == "m-block":
+        return min(lmax, 100)
+    # The paper's 50, but less where factoring that for every draw would outweigh the transforms.
+    return min(lmax, 50, round(3.5 * math.sqrt(lmax))) if method == "paper" else min(lmax, 48)
+
+
+def _matrix(precision: Operator, root_cl: Array) -> Operator:
+    def apply(x: Array) -> Array:
+        result = precision(root_cl * x)
+        result *= root_cl
+        result += x
+        return result
+
+    return apply
+
+
+def _preconditioner(problem: Problem[Options], likelihood: Likelihood) -> Preconditioner:
+    lmax, tuned = problem.data.lmax, problem.method == "tuned"
+    size = block_lmax(lmax, problem.method, problem.options)
+    if problem.options.preconditioner == "diagonal":
+        return Diagonal(likelihood)
+    if problem.options.preconditioner == "m-block":
+        return MBlock(likelihood, size)
+    if not tuned or size == lmax <= _REFACTOR_LMAX:
+        return DenseBlock(likelihood, size, marginal=tuned)
+    return Multiscale(likelihood, size, problem.reference_cl)
+
+
+class PaperSystem:
+    """Every band on its own HEALPix grid, solved to a relative residual."""
+
+    def __init__(self, problem: Problem[Options]) -> None:
+        self.likelihood = Likelihood(problem.data, problem.team, on_pixels=True)
+        self._preconditioner = _preconditioner(problem, self.likelihood)
+        self._limit = problem.options.max_iterations
+
+    def solve(self, cl: Array, rhs: Array, marginal: bool) -> Solution:
+        root_cl = np.sqrt(cl)[self.likelihood.modes.ell]
+        matrix = _matrix(partial(self.likelihood.precision, marginal=marginal), root_cl)
+        return cg.conjugate_gradients(
+            matrix, self._preconditioner(cl), rhs, _RELATIVE_RESIDUAL * norm(rhs), self._limit
+        )
+
+
+class TunedSystem:
+    """Templates integrated out, and solved to a small fraction of a posterior standard deviation.
+
+    Since A ≥ 1, the plain norm of the residual bounds the error of the whole sky in those units.
+    """
+
+    def __init__(self, problem: Problem[Options]) -> None:
+        self.likelihood = likelihood = Likelihood(problem.data, problem.team)
+        self._preconditioner = _preconditioner(problem, likelihood)
+        self._options = problem.options
+        #: F of the merged band, where there are many bands and it stands in well for them.
+        self.merged: Operator | None = None
+
+        cl = problem.reference_cl
+        root_cl = np.sqrt(cl)[likelihood.modes.ell]
+        rhs = root_cl * likelihood.source
+        if len(problem.data.shapes) >= _MERGE_BANDS and likelihood.matrix is None:
+            # A rough white field, since smooth data would not probe every scale and place.
+            probe = np.cos(np.arange(rhs.size, dtype=np.float64) ** 2)
+            probe *= np.sqrt(cl * likelihood.depth)[likelihood.modes.ell]
+            goal = 1e-3 * norm(probe)
+            trial = self._refine(likelihood.merged, root_cl, self._preconditioner(cl), probe, goal)
+            self.merged = likelihood.merged if norm(trial.residual) <= goal else None
+        #: The Wiener filter at the reference spectrum. Every draw starts from it.
+        self.wiener = root_cl * self.solve(cl, rhs, 0.01 * problem.options.tolerance).x
+        #: j − F s there.
+        self.wiener_pull = likelihood.source - likelihood.precision(self.wiener)
+
+    def solve(self, cl: Array, rhs: Array, tolerance: float | None = None) -> Solution:
+        """The residual that comes back is always that of the exact A."""
+        tolerance = tolerance or self._options.tolerance
+        root_cl = np.sqrt(cl)[self.likelihood.modes.ell]
+        exact, precondition = _matrix(self.likelihood.precision, root_cl), self._preconditioner(cl)
+        limit = self._options.max_iterations
+        if self.merged is None:
+            return cg.conjugate_gradients(exact, precondition, rhs, tolerance, limit)
+        first = self._refine(self.merged, root_cl, precondition, rhs, tolerance)
+        rest = cg.conjugate_gradients(exact, precondition, first.residual, tolerance, limit)
+        return Solution(first.x + rest.x, rest.residual, first.iterations + rest.iterations)
+
+    def _refine(
+        self, merged: Operator, root_cl: Array, precondition: Operator, rhs: Array, tolerance: float
+    ) -> Solution:
+        """Solve with the merged band and correct against all bands, for as long as that pays."""
+        exact, near = _matrix(self.likelihood.precision, root_cl), _matrix(merged, root_cl)
+        best = Solution(np.zeros_like(rhs), rhs, 0)
+        while (size := norm(best.residual)) > tolerance:
+            goal = max(_MERGED_GOAL * size, 0.5 * tolerance)
+            step = cg.conjugate_gradients(
+                near, precondition, best.residual, goal, self._options.max_iterations
+            )
+            residual = best.residual - exact(step.x)
+            best = Solution(best.x + step.x, residual, best.iterations + step.iterations + 1)
+            if not norm(residual) <= _MERGED_LEAST * size:
+                break
+        return best
