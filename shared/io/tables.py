@@ -1,0 +1,50 @@
+"""Checking a table of settings against its model, with a message that names the key."""
+
+import difflib
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from shared.errors import InputError
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def check_keys(
+    values: Any, known: Collection[str], where: str, homes: Mapping[str, str] | None = None
+) -> None:
+    """Refuse anything but a table of ``known`` keys. ``homes`` says where other keys belong."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"{where}: found {values!r}; give a table of keys and values")
+    for key in values:
+        if key in known:
+            continue
+        nearest = difflib.get_close_matches(str(key).lower(), list(known), n=1, cutoff=0.6)
+        if homes and key in homes:
+            cure = f"it belongs {homes[key]}"
+        elif nearest:
+            cure = f"did you mean {nearest[0]!r}?"
+        else:
+            cure = f"the keys here are {', '.join(known)}" if known else "this table takes none"
+        raise InputError(f"{where}: unknown key {key!r}; {cure}")
+
+
+def validate_table(model: type[Model], values: Mapping[str, Any], where: str) -> Model:
+    """An instance of ``model``, or an InputError that starts with ``where``."""
+    check_keys(values, [field.alias or key for key, field in model.model_fields.items()], where)
+    try:
+        table = model.model_validate(dict(values))
+    except ValidationError as error:
+        first = error.errors()[0]
+        reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if not first["loc"]:
+            raise InputError(f"{where}: {reason}") from None
+        key = str(first["loc"][0])
+        if key not in values:
+            raise InputError(f"{where}: the key {key!r} is missing; add it") from None
+        raise InputError(f"{where}: {key} is {values[key]!r}; {reason}") from None
+    for key, value in values.items():
+        if isinstance(value, bool) and not isinstance(getattr(table, key, value), bool):
+            raise InputError(f"{where}: {key} is {str(value).lower()}; it should be a number")
+    return table
