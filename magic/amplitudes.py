@@ -1,0 +1,41 @@
+"""A band's mono/dipole and template amplitudes w given the sky, under a flat prior."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from shared.arrays import Array
+from shared.data import Band
+from shared.errors import InputError
+from shared.team import Team
+from shared.templates import Templates
+
+
+def whitener(band: Band, templates: Templates, weights: Array) -> Array:
+    """A matrix R with RᵀR = (TᵀWT)⁻¹."""
+    try:
+        return np.linalg.inv(np.linalg.cholesky(templates.gram(weights)))
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"band {band.name}: its mono/dipole and templates are not independent over the "
+            "observed pixels; remove a template, or set monodipole = false"
+        ) from None
+
+
+def best_fit(band: Band, templates: Templates) -> Array:
+    """The w that fits the observed pixels best, with no sky."""
+    root = whitener(band, templates, band.inverse_noise)
+    return root.T @ (root @ templates.adjoint(band.inverse_noise * band.temperature))
+
+
+def draw_amplitudes(root: Array, whitened_source: Array, rng: np.random.Generator) -> Array:
+    """w with mean (TᵀWT)⁻¹ TᵀW r and covariance (TᵀWT)⁻¹, from R and R TᵀW r.
+
+    The paper's δ, made of four separate noise maps, would leave out the correlations.
+    """
+    return root.T @ (whitened_source + rng.standard_normal(whitened_source.size))
+
+
+def join_amplitudes(team: Team, local: Iterable[Array]) -> Array:
+    """The flat vector of all bands' amplitudes, from those of this process."""
+    return np.concatenate(team.gather(local))

@@ -1,0 +1,135 @@
+"""The likelihood's precision F up to some multipole: exact, and with the bands merged."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from magic.cg import Operator
+from magic.likelihood import Channel, Likelihood
+from shared.arrays import Array
+from shared.sphere.grid import Grid, gauss_legendre_grid, healpix_grid
+from shared.sphere.modes import modes
+from shared.sphere.weighted import (
+    WeightedOperator,
+    gauss_legendre_is_cheaper,
+    operator_from_moments,
+    weight_moments,
+    weighted_operator,
+)
+from shared.streams import Streams
+
+#: Up to this many coefficients, a stored matrix is quicker to apply than a pair of transforms.
+TABULATED_SIZE = 25**2
+#: Beyond this relative error, correcting the merged band costs more than it saves.
+_WORST_MERGE = 0.2
+
+
+class _Part(NamedTuple):
+    channel: Channel
+    pixels: Grid
+    beam: Array
+    overlap: Array
+
+
+class Block:
+    """F for ℓ ≤ ``lmax``. The merged band has the weights of all bands, and their mean beam."""
+
+    def __init__(self, likelihood: Likelihood, lmax: int, reference_cl: Array) -> None:
+        self.likelihood, self.lmax = likelihood, lmax
+        self.modes = modes(lmax)
+        self._team = team = likelihood.team
+        whole = lmax == likelihood.data.lmax
+        index = slice(None) if whole else likelihood.modes.up_to(lmax)
+        self._parts = [
+            _Part(
+                channel,
+                healpix_grid(channel.band.nside, lmax, team.threads),
+                channel.band.beam[self.modes.ell],
+                np.ascontiguousarray(channel.overlap[:, index]),
+            )
+            for channel in likelihood.channels
+        ]
+        self.beam = likelihood.merged_beam[self.modes.ell]
+        #: The merged YᵀWY, and the solid angle of a point in each of its rings.
+        self.weighted, self.point_area = _merge_weights(likelihood, lmax)
+        self._overlap, self._strength = _principal_rows(
+            np.concatenate(team.gather(part.overlap for part in self._parts))
+        )
+        beams = likelihood.beams[:, : lmax + 1]
+        #: Whether the bands share one beam, so that merging them is exact.
+        self.one_beam = bool(np.all(beams == beams[0]))
+        self._operators = [
+            weighted_operator(part.channel.band.inverse_noise, lmax, team.threads)
+            for part in self._parts
+            if not self.one_beam
+        ]
+        self.exact = tabulate(self.merged() if self.one_beam else self._each_band, self.modes.size)
+        #: The merged band's relative error, or None where it is not worth using.
+        self.merge_error = self._merge_error(reference_cl)
+
+    def merged(self, fill: Array | float = 0.0, negligible: float = 0.0) -> Operator:
+        """F of the merged band, with ``fill`` added to its weights.
+
+        Rows of V with a squared norm under ``negligible`` are left out, which can only raise F.
+        """
+        weighted = self._team.spread(
+            WeightedOperator(self.weighted.grid, self.weighted.weights + fill)
+        )
+        overlap = self._overlap[: np.count_nonzero(self._strength >= negligible)]
+        return lambda sky: _projected(weighted, self.beam, overlap, sky)
+
+    def fluctuation(self, rng: Streams, purpose: str) -> Array:
+        """A draw with covariance F."""
+        return self._team.sum(
+            part.beam * part.channel.fluctuation(part.pixels, part.overlap, rng, purpose)
+            for part in self._parts
+        )
+
+    def _each_band(self, sky: Array) -> Array:
+        return self._team.sum(
+            _projected(weighted, part.beam, part.overlap, sky)
+            for part, weighted in zip(self._parts, self._operators, strict=True)
+        )
+
+    def _merge_error(self, cl: Array) -> float | None:
+        if self.one_beam or self.modes.size <= TABULATED_SIZE:
+            return None
+        width = np.sqrt(cl / (1 + cl * self.likelihood.depth))[self.modes.ell]
+        probe = np.random.default_rng(0).standard_normal(self.modes.size)
+        miss = width * (self.exact(width * probe) - self.merged()(width * probe))
+        error = float(np.sqrt(np.mean(miss**2)))
+        return error if error < _WORST_MERGE else None
+
+
+def tabulate(operator: Operator, size: int) -> Operator:
+    """The same symmetric operator, as a stored matrix if it is small."""
+    if size > TABULATED_SIZE:
+        return operator
+    return np.array([operator(unit) for unit in np.eye(size)]).dot
+
+
+def _projected(weighted: Operator, beam: Array, overlap: Array, sky: Array) -> Array:
+    """B (YᵀWY − VᵀV) B s."""
+    smoothed = beam * sky
+    image = weighted(smoothed)
+    image -= (overlap @ smoothed) @ overlap
+    image *= beam
+    return image
+
+
+def _principal_rows(rows: Array) -> tuple[Array, Array]:
+    """Orthogonal rows with the same VᵀV, the largest first, and their squared norms."""
+    strength, rotation = np.linalg.eigh(rows @ rows.T)
+    return rotation.T[::-1] @ rows, np.maximum(strength[::-1], 0)
+
+
+def _merge_weights(likelihood: Likelihood, lmax: int) -> tuple[WeightedOperator, Array]:
+    data, team = likelihood.data, likelihood.team
+    nside, *others = {shape.nside for shape in data.shapes}
+    if not others and not gauss_legendre_is_cheaper(nside, lmax):
+        grid = healpix_grid(nside, lmax, team.threads)
+        weights = team.sum(band.inverse_noise for band in data.bands)
+        return WeightedOperator(grid, weights), np.full(grid.nphi.size, 4 * np.pi / grid.size)
+    moments = team.sum(weight_moments(b.inverse_noise, 2 * lmax, team.threads) for b in data.bands)
+    area = gauss_legendre_grid(lmax, 4 * lmax)[1]
+    return operator_from_moments(moments, lmax, team.threads), area

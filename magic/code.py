@@ -1,0 +1,17 @@
+"""MAGIC, as the common verbs see it."""
+
+from typing import Any
+
+from magic.memory import peak_bytes
+from magic.options import MagicOptions
+from magic.paper import PaperSampler
+from magic.realizer import realizer
+from magic.tuned import TunedSampler
+from shared.sampler import Code, Problem, Sampler
+
+
+def _sampler(problem: Problem[MagicOptions]) -> Sampler[Any]:
+    return PaperSampler(problem) if problem.method == "paper" else TunedSampler(problem)
+
+
+CODE = Code("magic", MagicOptions, _sampler, realizer, peak_bytes)

@@ -1,0 +1,83 @@
+"""The masked likelihood of the sky, exp(jᵀs − ½ sᵀFs), with the amplitudes w integrated out."""
+
+import numpy as np
+
+from magic import amplitudes
+from magic import sky as sky_draw
+from shared.arrays import Array
+from shared.data import Band, Dataset
+from shared.sphere.grid import Grid, healpix_grid
+from shared.sphere.modes import modes
+from shared.streams import Streams
+from shared.team import Team
+from shared.templates import Templates
+
+
+class Channel:
+    """One band. Integrating w out turns its YᵀWY into YᵀWY − VᵀV, with V = R TᵀWY."""
+
+    def __init__(self, band: Band, data: Dataset, threads: int) -> None:
+        self.band = band
+        grid = healpix_grid(band.nside, data.lmax, threads)
+        templates = Templates(band, data.monodipole, threads)
+        weights = band.inverse_noise
+        self._monodipole = data.monodipole
+        self._root = amplitudes.whitener(band, templates, weights)
+        self._fit = amplitudes.best_fit(band, templates)
+        self._beam = band.beam[grid.modes.ell]
+        #: The band's part of j. With the best fit taken out, integrating w out leaves it as it is.
+        self.source = self._beam * grid.adjoint(
+            weights * (band.temperature - templates.synthesis(self._fit))
+        )
+        rows = [grid.adjoint(weights * templates.column(k)) for k in range(templates.count)]
+        #: V, one row for each amplitude.
+        self.overlap = self._root @ np.reshape(rows, (templates.count, grid.modes.size))
+        self._root_weights = np.sqrt(weights)
+
+    def fluctuation(self, grid: Grid, overlap: Array, rng: Streams, purpose: str) -> Array:
+        """A draw with covariance YᵀWY − VᵀV, up to the lmax of ``grid`` and of ``overlap``."""
+        noise = sky_draw.noise_fluctuation(
+            self._root_weights, rng, purpose, self.band.name, grid.threads
+        )
+        image = grid.adjoint(noise)
+        low = image[grid.modes.monodipole] if self._monodipole else ()
+        along = np.array([*low, *(column @ noise for column in self.band.templates.values())])
+        return image - (self._root @ along) @ overlap
+
+    def draw_amplitudes(self, sky: Array, rng: Streams) -> Array:
+        """w from P(w | s, d)."""
+        return self._fit + amplitudes.draw_amplitudes(
+            self._root, -self.overlap @ (self._beam * sky), rng.get("amplitudes", self.band.name)
+        )
+
+
+class Likelihood:
+    """This process's channels, and what every process knows of all bands."""
+
+    def __init__(self, data: Dataset, team: Team) -> None:
+        self.data, self.team = data, team
+        self.channels = [Channel(band, data, team.threads) for band in data.bands]
+        #: j.
+        self.source = team.sum(channel.source for channel in self.channels)
+        #: One row for each band.
+        self.beams = np.array(team.gather(band.beam for band in data.bands))
+        totals = np.array(team.gather(band.inverse_noise.sum() for band in data.bands))
+        #: g_ℓ, summed over bands.
+        self.depth = totals @ self.beams**2 / (4 * np.pi)
+        #: The beam of the one band that stands for all.
+        self.merged_beam = np.copysign(
+            np.sqrt(totals @ self.beams**2 / totals.sum()), totals @ self.beams
+        )
+        #: Of the band that sees most.
+        self.sky_fraction = max(
+            team.gather(band.observed_pixels / band.temperature.size for band in data.bands)
+        )
+        #: The mean over the observed sky of ΣW per steradian.
+        self.density = float(totals.sum() / (4 * np.pi * self.sky_fraction))
+        self.modes = modes(data.lmax)
+
+    def draw_amplitudes(self, sky: Array, rng: Streams) -> Array:
+        """All bands' w from P(w | s, d)."""
+        return amplitudes.join_amplitudes(
+            self.team, (channel.draw_amplitudes(sky, rng) for channel in self.channels)
+        )

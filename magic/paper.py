@@ -1,0 +1,126 @@
+"""The sweep as published (Eriksen et al. 2004, section 2.3), each band on its own HEALPix grid."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from magic import amplitudes, cg, fill
+from magic import sky as sky_draw
+from magic.diagonal import weighted_diagonal
+from magic.options import MagicOptions
+from magic.realizer import realizer
+from magic.spectrum import draw_spectrum
+from shared.arrays import Array
+from shared.data import Band, Dataset
+from shared.sampler import Draw, Phase, Problem
+from shared.sphere.grid import healpix_grid
+from shared.sphere.modes import modes
+from shared.sphere.weighted import WeightedOperator
+from shared.streams import Streams
+from shared.templates import Templates
+
+RELATIVE_RESIDUAL = 1e-6
+
+
+class PaperState(NamedTuple):
+    cl: Array
+    sky: Array
+    amplitudes: Array
+
+
+class CompletedBand:
+    """A band that has a noise level in every pixel, masked or not."""
+
+    def __init__(self, band: Band, data: Dataset, threads: int) -> None:
+        self._band, self._slice = band, data.amplitude_slices[band.name]
+        self._grid = healpix_grid(band.nside, data.lmax, threads)
+        self._beam = band.beam[self._grid.modes.ell]
+        self._templates = Templates(band, data.monodipole, threads)
+        self._weights = fill.completed_weights(band)
+        self._weighted = WeightedOperator(self._grid, self._weights)
+        self._root = amplitudes.whitener(band, self._templates, self._weights)
+
+    def precision(self, sky: Array) -> Array:
+        """The band's part of F s."""
+        return self._beam * self._weighted(self._beam * sky)
+
+    def diagonal(self) -> Array:
+        """The band's part of the diagonal of F."""
+        return self._beam**2 * weighted_diagonal(self._weighted)
+
+    def signal(self, sky: Array) -> Array:
+        """Y B s."""
+        return self._grid.synthesis(self._beam * sky)
+
+    def fill_mask(self, signal: Array, all_amplitudes: Array, rng: Streams) -> Array:
+        """d − f, with f from P(f | d, s, w)."""
+        model = signal + self._templates.synthesis(all_amplitudes[self._slice])
+        return fill.fill_mask(self._band, self._weights, model, rng.get("fill", self._band.name))
+
+    def draw_amplitudes(self, completed: Array, signal: Array, rng: Streams) -> Array:
+        """w from P(w | d, s, f)."""
+        source = self._root @ self._templates.adjoint(self._weights * (completed - signal))
+        return amplitudes.draw_amplitudes(
+            self._root, source, rng.get("amplitudes", self._band.name)
+        )
+
+    def source(self, completed: Array, own_amplitudes: Array, rng: Streams) -> Array:
+        """The band's part of j, with its noise fluctuation."""
+        weighted = self._weights * (completed - self._templates.synthesis(own_amplitudes))
+        weighted += sky_draw.noise_fluctuation(
+            np.sqrt(self._weights), rng, "noise", self._band.name, self._grid.threads
+        )
+        return self._beam * self._grid.adjoint(weighted)
+
+
+class PaperSampler:
+    """Foreground, mono/dipole, sky and spectrum, each given all the others."""
+
+    def __init__(self, problem: Problem[MagicOptions]) -> None:
+        self._problem, self._team = problem, problem.team
+        data = problem.data
+        self._bands = [CompletedBand(band, data, self._team.threads) for band in data.bands]
+        self._diagonal = self._team.sum(band.diagonal() for band in self._bands)
+
+    def start(self, cl: Array, rng: Streams) -> PaperState:
+        # This sweep would take thousands of draws to grow a sky in the mask from nothing.
+        posterior = realizer(replace(self._problem, reference_cl=cl))
+        sky = posterior.realization(rng)
+        return PaperState(cl, sky, posterior.likelihood.draw_amplitudes(sky, rng))
+
+    def step(self, state: PaperState, rng: Streams, phase: Phase) -> tuple[PaperState, Draw]:
+        local_amplitudes, sources = [], []
+        for band in self._bands:
+            signal = band.signal(state.sky)
+            completed = band.fill_mask(signal, state.amplitudes, rng)
+            local_amplitudes.append(band.draw_amplitudes(completed, signal, rng))
+            sources.append(band.source(completed, local_amplitudes[-1], rng))
+        sky, iterations = self.draw_sky(self._team.sum(sources), state.cl, rng)
+        cl = draw_spectrum(self._problem.data.model, sky, rng.get("spectrum"))
+
+        state = PaperState(cl, sky, amplitudes.join_amplitudes(self._team, local_amplitudes))
+        return state, Draw(*state, {"cg_iterations": iterations})
+
+    def draw_sky(self, source: Array, cl: Array, rng: Streams) -> tuple[Array, int]:
+        """s from P(s | C_ℓ, d, f, w), and the iterations that it took."""
+        root_cl = np.sqrt(cl)[modes(self._problem.data.lmax).ell]
+        x, _, iterations = cg.solve(
+            sky_draw.coefficient_matrix(self._precision, root_cl),
+            root_cl * source + sky_draw.prior_fluctuation(root_cl, rng, "prior"),
+            sky_draw.diagonal_preconditioner(self._diagonal, root_cl),
+            tolerance=0.0,
+            limit=self._problem.options.max_iterations,
+            reduction=RELATIVE_RESIDUAL,
+        )
+        return root_cl * x, iterations
+
+    def save(self, state: PaperState) -> dict[str, np.ndarray]:
+        return state._asdict()
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> PaperState:
+        return PaperState(arrays["cl"], arrays["sky"], arrays["amplitudes"])
+
+    def _precision(self, sky: Array) -> Array:
+        return self._team.sum(band.precision(sky) for band in self._bands)
