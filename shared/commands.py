@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from shared.errors import InputError, RunError
+from shared.errors import InputError, RunError, Stopped
 from shared.version import VERSION
 
 #: Everything that the project says goes through this logger or one below it.
@@ -77,6 +77,10 @@ def describe_failure(error: BaseException) -> tuple[str, int] | None:
 def _exit_statuses() -> Iterator[None]:
     try:
         yield
+    except Stopped as stop:
+        if str(stop):
+            log.info("%s", stop)
+        sys.exit(3)
     except Exception as error:
         failure = describe_failure(error)
         if failure is None:

@@ -11,3 +11,7 @@ class RunError(RuntimeError):
 
 class SolverError(RunError):
     """A linear solve that did not converge. It is never used as a sample."""
+
+
+class Stopped(Exception):
+    """A run that saved and stopped early (exit 3). The same call resumes it."""

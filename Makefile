@@ -1,0 +1,52 @@
+# Every target sets up its own environment in $(VENV). It needs only Python 3.11+ and make.
+PYTHON ?= python3
+VENV ?= .venv
+OUT ?= out
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: crosscheck test test-slow lint wheel bench bench-scaling bench-growth power calibrate paper
+
+crosscheck: $(READY) ## both samplers against each other, the exact posterior and its stored quantiles
+	rm -rf $(OUT)/crosscheck
+	$(BIN)/crosscheck run quick --out $(OUT)/crosscheck --reference
+
+test: $(READY)
+	$(BIN)/pytest -q -n auto -m "not slow" --junitxml $(OUT)/tests.xml
+
+test-slow: $(READY) ## kills, MPI, the exact posterior on a cut sky, and a part of each long study
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow --junitxml $(OUT)/tests-slow.xml
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel: $(READY) ## build the wheel, and run it from a clean environment outside the checkout
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist . >/dev/null
+	PYTHON=$(PYTHON) .ci/try-install dist/*.whl
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks.speed --out $(OUT)/bench $(ARGS)
+
+bench-scaling: $(READY)
+	$(BIN)/python -m benchmarks.scaling --out $(OUT)/bench $(ARGS)
+
+bench-growth: $(READY)
+	$(BIN)/python -m benchmarks.growth --out $(OUT)/bench $(ARGS)
+
+power: $(READY) ## the crosscheck's false-alarm rate, and the faults that it catches
+	$(BIN)/python -m crosscheck.power --out $(OUT)/power $(ARGS)
+
+calibrate: $(READY)
+	$(BIN)/crosscheck calibrate --out $(OUT)/calibration $(ARGS)
+
+paper: $(READY) ## every experiment of Eriksen et al. 2004
+	$(BIN)/python -m crosscheck.paper --scale full --out $(OUT)/paper $(ARGS)
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@

@@ -1,0 +1,161 @@
+"""``posterior.nc``: NetCDF-4 in ArviZ's layout."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from shared.data import MONODIPOLE_MODES, Dataset
+from shared.errors import InputError
+from shared.store.durable import replacing
+from shared.store.header import Header, describe_chain
+from shared.team import Team
+from shared.version import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import h5netcdf
+    import xarray as xr
+
+#: Consecutive draws of one chain: each array's first axis is the draw.
+Block = Mapping[str, np.ndarray]
+
+#: The variables of ``posterior``, with their dimensions after chain and draw. Any other is a
+#: number for each draw and goes to ``sample_stats``.
+_DIMENSIONS = {
+    "cl": ("ell",),
+    "sigma_ell": ("ell",),
+    "monodipole": ("band", "mode"),
+    "template_amplitude": ("template",),
+}
+_UNITS = {"cl": "uK^2", "sigma_ell": "uK^2", "monodipole": "uK"}
+
+
+def open_posterior(source: str | os.PathLike[str]) -> "xr.DataTree":
+    """The chains of a run folder or a NetCDF file, read into memory."""
+    import xarray as xr
+
+    path = Path(source)
+    if path.is_dir():
+        path /= "posterior.nc"
+    if not path.exists():
+        cure = "run `collect` on the folder" if (path.parent / "run.json").exists() else None
+        raise InputError(f"{path} does not exist; {cure or 'give a run folder or a posterior.nc'}")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path} is not a whole NetCDF-4 file; copy it again, or run `collect` on its folder"
+        ) from error
+    if "posterior" not in tree.children or "cl" not in tree["posterior"]:
+        raise InputError(f"{path} has no variable posterior/cl; give a chain of C_ℓ")
+    version = tree.attrs.get("format_version")
+    if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this cmb-gibbs reads up to "
+            f"{FORMAT_VERSION}; upgrade it"
+        )
+    return tree
+
+
+def write_posterior(path: Path, posterior: Block, data: Dataset, attrs: Mapping[str, Any]) -> None:
+    """Write draws held in memory, as (chain, draw, …) arrays. ``attrs`` names the sampler."""
+    settings = {key: value for key, value in attrs.items() if key != "sampler"}
+    header = describe_chain(attrs["sampler"], data, Team(), settings, {})
+    chains, draws = posterior["cl"].shape[:2]
+    blocks = [[{name: values[c] for name, values in posterior.items()}] for c in range(chains)]
+    stream_posterior(path, header, {"": (draws, blocks)})
+
+
+def stream_posterior(
+    path: Path, header: Header, phases: Mapping[str, tuple[int, Sequence[Iterable[Block]]]]
+) -> None:
+    """Write a block at a time. A phase, "" or "warmup_", has its length and each chain's blocks."""
+    import h5netcdf
+
+    coordinates = _coordinates(header)
+    # Through a Python file, a full disk is an OSError rather than a half-closed HDF5 handle.
+    with replacing(path) as scratch, scratch.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+        file.attrs.update(header.attributes)
+        constants = file.create_group("constant_data")
+        _add_coordinate(constants, "ell", coordinates["ell"])
+        for name, values in header.constants.items():
+            constants.create_variable(name, ("ell",) * np.ndim(values), data=np.array(values))
+        for phase, (draws, chains) in phases.items():
+            coordinates |= {"chain": np.arange(len(chains)), "draw": np.arange(draws)}
+            stored: dict[str, Any] = {}
+            if draws == 0:
+                for name in ("cl", "sigma_ell"):
+                    _add_variable(file, phase, name, np.dtype(float), coordinates)
+            for chain, blocks in enumerate(chains):
+                start = 0
+                for block in blocks:
+                    stop = start + len(block["cl"])
+                    for name, values in block.items():
+                        if name not in stored:
+                            stored[name] = _add_variable(
+                                file, phase, name, values.dtype, coordinates
+                            )
+                        stored[name][chain, start:stop] = values
+                    start = stop
+
+
+def posterior_tree(header: Header, phases: Mapping[str, Block]) -> "xr.DataTree":
+    """The tree that one chain's file would open as, from one block for each phase."""
+    import xarray as xr
+
+    coordinates = _coordinates(header)
+    constants = {name: (("ell",) * np.ndim(v), v) for name, v in header.constants.items()}
+    groups: dict[str, dict[str, Any]] = {"constant_data": constants | {"ell": coordinates["ell"]}}
+    for phase, block in phases.items():
+        coordinates |= {"chain": np.arange(1), "draw": np.arange(len(block["cl"]))}
+        for name, values in block.items():
+            group, dimensions = _place(phase, name)
+            variables = groups.setdefault(group, {})
+            variables[name] = (dimensions, values[None], _attributes(name))
+            variables |= {dimension: coordinates[dimension] for dimension in dimensions}
+    nodes = {name: xr.Dataset(variables) for name, variables in groups.items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=header.attributes), **nodes})
+
+
+def _coordinates(header: Header) -> dict[str, np.ndarray]:
+    templates = [f"{band}:{name}" for band, names in header.bands.items() for name in names]
+    return {
+        "ell": np.arange(2, header.lmax + 1),
+        "band": np.array(list(header.bands), dtype=object),
+        "mode": np.array(MONODIPOLE_MODES, dtype=object),
+        "template": np.array(templates, dtype=object),
+    }
+
+
+def _place(phase: str, name: str) -> tuple[str, tuple[str, ...]]:
+    """A variable's group and dimensions."""
+    group = "posterior" if name in _DIMENSIONS else "sample_stats"
+    return phase + group, ("chain", "draw", *_DIMENSIONS.get(name, ()))
+
+
+def _attributes(name: str) -> dict[str, str]:
+    return {"units": _UNITS[name]} if name in _UNITS else {}
+
+
+def _add_variable(
+    file: "h5netcdf.File", phase: str, name: str, dtype: np.dtype, coordinates: Block
+) -> "h5netcdf.Variable":
+    where, dimensions = _place(phase, name)
+    group = file[where] if where in file else file.create_group(where)
+    for dimension in dimensions:
+        if dimension not in group.dimensions:
+            _add_coordinate(group, dimension, coordinates[dimension])
+    variable = group.create_variable(name, dimensions, dtype)
+    variable.attrs.update(_attributes(name))
+    return variable
+
+
+def _add_coordinate(group: "h5netcdf.Group", name: str, values: np.ndarray) -> None:
+    import h5py
+
+    group.dimensions[name] = len(values)
+    dtype = h5py.string_dtype() if values.dtype == object else values.dtype
+    group.create_variable(name, (name,), dtype, data=values if len(values) else None)

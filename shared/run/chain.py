@@ -1,0 +1,127 @@
+"""One chain in memory: its steps, and what is recorded of each."""
+
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from shared.data import MONODIPOLE_MODES
+from shared.errors import RunError
+from shared.io.posterior_file import posterior_tree
+from shared.run.machine import thread_limits
+from shared.run.moments import SkyMoments, saved_moments
+from shared.run.plan import Source, make_plan
+from shared.run.residual import Residuals
+from shared.run.setup import Setup, set_up
+from shared.sampler import Code, Draw, Phase
+from shared.sphere.grid import healpix_grid
+from shared.store.pieces import Arrays, section
+from shared.streams import Streams
+from shared.team import Team
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: Above this many pixels in all bands, χ² is taken only on every so many draws.
+_MANY_PIXELS, _CHI_SQUARE_EVERY = 100_000, 20
+
+
+class Kernel:
+    """A sampler and the means to record its draws. All chains of a process share one."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        data, team = setup.problem.data, setup.problem.team
+        self.sampler = setup.plan.code.sampler(setup.problem)
+        self.sky_grid = healpix_grid(setup.header.nside, data.lmax, team.threads)
+        self._residuals = Residuals(data, team)
+        large = sum(12 * shape.nside**2 for shape in data.shapes) > _MANY_PIXELS
+        self._chi_square_every = _CHI_SQUARE_EVERY if large else 1
+        self._is_monodipole = np.zeros(data.amplitude_count, dtype=bool)
+        for part in data.amplitude_slices.values():
+            self._is_monodipole[part][: len(MONODIPOLE_MODES)] = data.monodipole
+
+    def record(self, draw: Draw, phase: Phase) -> dict[str, Any]:
+        """A draw's row of ``posterior.nc``."""
+        sigma = self.sky_grid.modes.spectrum(draw.sky)
+        if not np.isfinite(draw.cl.sum() + sigma.sum() + draw.amplitudes.sum()):
+            raise RunError(f"step {phase.index} gave a value that is not finite; it was not kept")
+        row: dict[str, Any] = {"cl": draw.cl[2:].copy(), "sigma_ell": sigma[2:]}
+        if self._is_monodipole.any():
+            low = draw.amplitudes[self._is_monodipole]
+            row["monodipole"] = low.reshape(-1, len(MONODIPOLE_MODES))
+        if not self._is_monodipole.all():
+            row["template_amplitude"] = draw.amplitudes[~self._is_monodipole]
+        due = (phase.index - phase.warmup) % self._chi_square_every == 0
+        row["chi_square"] = self._residuals.chi_square(draw.sky, draw.amplitudes) if due else np.nan
+        row |= {name: float(value) for name, value in draw.stats.items()}
+        return row | {"cg_iterations": round(draw.stats["cg_iterations"])}
+
+
+class Chain:
+    def __init__(
+        self, kernel: Kernel, number: int, saved: tuple[int, Arrays] | None = None
+    ) -> None:
+        self._kernel = kernel
+        self._plan = kernel.setup.plan
+        self.number = number
+        #: The rows recorded since :meth:`take_rows`.
+        self.rows: list[dict[str, Any]] = []
+        self._moments: SkyMoments | None = None
+        if saved is None:
+            self.steps = 0
+            rng = self._streams(-1)
+            self._state = kernel.sampler.start(kernel.setup.starting_cl(rng.get("init")), rng)
+        else:
+            self.steps, arrays = saved
+            self._state = kernel.sampler.restore(section(arrays, "sampler."))
+            self._moments = saved_moments(arrays)
+
+    def advance(self) -> Draw:
+        """Take one step and record it."""
+        began, kernel = time.perf_counter(), self._kernel
+        phase = Phase(self.steps, self._plan.sampler.warmup)
+        self._state, draw = kernel.sampler.step(self._state, self._streams(self.steps), phase)
+        row = kernel.record(draw, phase)
+        if self._plan.output.maps and not phase.adapting and kernel.setup.problem.team.rank == 0:
+            if self._moments is None:
+                self._moments = SkyMoments.first(draw, kernel.sky_grid)
+            else:
+                self._moments.add(draw, kernel.sky_grid)
+        self.rows.append(row | {"seconds": time.perf_counter() - began})
+        self.steps += 1
+        return draw
+
+    def take_rows(self) -> Arrays:
+        """The recorded rows as arrays, which the chain then forgets."""
+        rows, self.rows = self.rows, []
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    def snapshot(self) -> Arrays:
+        """All that the next step and the maps need."""
+        state = self._kernel.sampler.save(self._state)
+        moments = vars(self._moments) if self._moments else {}
+        return {f"sampler.{name}": values for name, values in state.items()} | {
+            f"moments.{name}": values for name, values in moments.items()
+        }
+
+    def _streams(self, step: int) -> Streams:
+        return Streams(self._plan.sampler.seed, self._plan.code.name, self.number, step)
+
+
+def sample_in_memory(
+    code: Code[Any], data: Source, *, options: Mapping[str, Any] | None = None, **settings: Any
+) -> "xr.DataTree":
+    """The first chain of a run, with no files, maps or warnings: for studies of many small runs."""
+    plan = make_plan(code, data, settings | {"chains": 1, "maps": False}, options)
+    team = Team(plan.sampler.threads or 1)
+    with thread_limits(team.threads):
+        setup = set_up(plan, plan.load(plan.band_names), team, reviewed=False)
+        chain, phases = Chain(Kernel(setup), 0), {}
+        for phase, steps in (("warmup_", plan.sampler.warmup), ("", plan.sampler.draws)):
+            for _ in range(steps):
+                chain.advance()
+            if steps:
+                phases[phase] = chain.take_rows()
+    return posterior_tree(setup.header, phases)

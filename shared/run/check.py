@@ -1,0 +1,23 @@
+"""What ``check`` says of a run."""
+
+from shared.run.local import local_bytes, local_layout
+from shared.run.machine import available_memory, thread_limits
+from shared.run.memory import gigabytes, require_memory
+from shared.run.plan import Plan
+from shared.run.setup import set_up
+from shared.survey import describe
+from shared.team import Team
+
+
+def check_plan(plan: Plan) -> str:
+    """Do all that a run does before its first draw, and describe it."""
+    processes, threads = local_layout(plan)
+    needed, available = local_bytes(plan, processes), available_memory()
+    require_memory(needed)
+    with thread_limits(threads):
+        setup = set_up(plan, plan.load(plan.band_names), Team(threads))
+    return (
+        f"{describe(setup.problem.data, setup.problem.reference_cl)}\n\n"
+        f"{plan.announcement}; processes: {processes}, threads in each: {threads}\n"
+        f"Estimated memory: {gigabytes(needed)}, of {gigabytes(available)} available"
+    )

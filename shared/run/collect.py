@@ -1,0 +1,91 @@
+"""``posterior.nc`` and the maps, from whatever a run folder holds."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shared.arrays import Array
+from shared.data import Dataset
+from shared.io.maps import write_map
+from shared.io.posterior_file import stream_posterior
+from shared.run.moments import SkyMoments, SkySummary, pool, saved_moments
+from shared.run.residual import Residuals
+from shared.sphere.grid import healpix_grid
+from shared.store.durable import replacing
+from shared.store.folder import RunFolder
+from shared.store.header import Header
+from shared.store.pieces import length, read_steps
+from shared.team import Team
+
+
+@dataclass(frozen=True)
+class Collected:
+    #: The draws after warm-up that each chain has saved. The file holds the least of these.
+    saved: list[int]
+    #: The mean sky and amplitudes, if there are any yet.
+    mean: tuple[Array, Array] | None
+
+    @property
+    def draws(self) -> int:
+        return min(self.saved)
+
+
+def collect(folder: RunFolder) -> Collected:
+    """Assemble the outputs. It changes no piece, so it is safe beside a running job."""
+    header = folder.header()
+    warmup = header.settings["warmup"]
+    with folder.collect_lock():
+        chains = [folder.chain(number).pieces() for number in range(header.settings["chains"])]
+        lengths = [length(pieces) for pieces in chains]
+        # ArviZ's arrays are rectangular; the longer chains keep their last draws in their pieces.
+        common = min(lengths)
+        spans = {"": (warmup, max(common, warmup))}
+        if min(warmup, common):
+            spans["warmup_"] = (0, min(warmup, common))
+        phases = {
+            phase: (stop - start, [read_steps(pieces, start, stop) for pieces in chains])
+            for phase, (start, stop) in spans.items()
+        }
+        stream_posterior(folder.posterior, header, phases)
+        sky = _write_sky_maps(folder, header, lengths) if header.settings["maps"] else None
+    return Collected([max(n - warmup, 0) for n in lengths], sky and (sky.sky, sky.amplitudes))
+
+
+def write_residuals(
+    folder: RunFolder, data: Dataset, team: Team, mean: tuple[Array, Array]
+) -> None:
+    """The data less the posterior mean model, for each local band.
+
+    Files are numbered, since a band's name may be any text.
+    """
+    header, residuals = folder.header(), Residuals(data, team)
+    with folder.collect_lock():
+        for band in data.bands:
+            values = residuals.map(band, *mean)
+            values[band.inverse_noise == 0] = np.nan
+            number = list(header.bands).index(band.name)
+            save_map(folder.path / f"residual-{number:02d}.fits", values, header.settings)
+
+
+def save_map(path: Path, values: Array, settings: Mapping[str, Any]) -> None:
+    """Write a map in the coordinate frame of the data that have these settings."""
+    with replacing(path) as scratch:
+        write_map(scratch, values.astype(np.float32), coord=settings.get("frame"))
+
+
+def _write_sky_maps(folder: RunFolder, header: Header, lengths: list[int]) -> SkySummary | None:
+    def moments() -> Iterator[SkyMoments]:
+        for number, steps in enumerate(lengths):
+            found = folder.chain(number).latest_state(steps)
+            if found and (sums := saved_moments(found[1])):
+                yield sums
+
+    grid = healpix_grid(header.nside, header.lmax)
+    summary = pool(moments(), grid)
+    if summary:
+        save_map(folder.path / "mean.fits", grid.synthesis(summary.sky), header.settings)
+        save_map(folder.path / "rms.fits", summary.rms, header.settings)
+    return summary

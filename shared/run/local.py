@@ -1,0 +1,138 @@
+"""A job on one machine with no MPI: chains are split among local processes."""
+
+import math
+import multiprocessing
+import os
+import sys
+import threading
+import traceback
+from collections.abc import Sequence
+from contextlib import ExitStack
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from shared.commands import describe_failure, log
+from shared.errors import RunError
+from shared.run.collect import Collected, collect, write_residuals
+from shared.run.loop import run_chains
+from shared.run.machine import available_memory, core_count, default_threads, thread_limits
+from shared.run.memory import data_bytes, require_memory, working_bytes
+from shared.run.plan import Plan
+from shared.run.progress import Report, show_progress
+from shared.run.setup import Setup, set_up
+from shared.run.stop import Stop
+from shared.store.folder import RunFolder
+from shared.team import Team
+
+#: Forked workers share the data's memory, but forking is only safe on Linux.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+
+
+def run_locally(plan: Plan, folder: RunFolder, stop: Stop, processes: int | None) -> Collected:
+    folder.refuse_foreign()
+    processes, threads = local_layout(plan, processes)
+    require_memory(local_bytes(plan, processes))
+    team = Team(threads)
+    with ExitStack() as held, thread_limits(threads):
+        # A busy folder is refused before the data are read, but bad data leave no new folder.
+        if locked := folder.path.exists():
+            held.enter_context(folder.job_lock())
+        setup = set_up(plan, plan.load(plan.band_names), team)
+        if not locked:
+            held.enter_context(folder.job_lock())
+        folder.begin(setup.header)
+        log.info("%s; processes: %d, threads in each: %d", plan.announcement, processes, threads)
+        numbers = range(plan.sampler.chains)
+        with show_progress(plan) as report:
+            if processes == 1:
+                run_chains(setup, folder, numbers, stop.due, report)
+            else:
+                shares = [numbers[first::processes] for first in range(processes)]
+                _run_workers(setup, folder, shares, stop, report)
+        collected = collect(folder)
+        if collected.mean:
+            write_residuals(folder, setup.problem.data, team, collected.mean)
+    return collected
+
+
+def local_layout(plan: Plan, processes: int | None = None) -> tuple[int, int]:
+    """How many processes, and threads in each. Chains come first, as far as memory allows."""
+    cores, threads = core_count(), plan.sampler.threads
+    if processes is None:
+        processes = max(1, min(plan.sampler.chains, cores // (threads or 1)))
+        while processes > 1 and local_bytes(plan, processes) > available_memory():
+            processes -= 1
+    processes = min(processes, plan.sampler.chains)
+    return processes, threads or default_threads(cores / processes)
+
+
+def local_bytes(plan: Plan, processes: int) -> int:
+    """The peak memory of all processes together."""
+    copies = 1 if START_METHOD == "fork" or processes == 1 else processes + 1
+    each = working_bytes(plan, plan.band_names, math.ceil(plan.sampler.chains / processes))
+    return copies * data_bytes(plan, plan.band_names) + processes * each
+
+
+def _run_workers(
+    setup: Setup, folder: RunFolder, shares: Sequence[range], stop: Stop, report: Report
+) -> None:
+    context: Any = multiprocessing.get_context(START_METHOD)
+    workers: dict[Any, Any] = {}
+    failures: list[BaseException] = []
+    try:
+        for numbers in shares:
+            reader, writer = context.Pipe(duplex=False)
+            worker = context.Process(target=_work, args=(setup, folder, numbers, stop, writer))
+            worker.start()
+            workers[reader] = worker
+            writer.close()
+        while workers:
+            ready: Any
+            for ready in wait(list(workers)):
+                try:
+                    message = ready.recv()
+                except EOFError:
+                    ready.close()
+                    message = _fate(workers.pop(ready))
+                if isinstance(message, BaseException):
+                    failures.append(message)
+                    stop.request()
+                elif message:
+                    report(*message)
+    finally:
+        for worker in workers.values():
+            worker.kill()
+            worker.join()
+    if failures:
+        raise failures[0]
+
+
+def _fate(worker: multiprocessing.Process) -> RunError | None:
+    worker.join()
+    if not worker.exitcode:
+        return None
+    return RunError(
+        f"a worker process died with status {worker.exitcode} (−9 often means out of memory); "
+        "what was saved is intact, and the same command resumes from there"
+    )
+
+
+def _work(setup: Setup, folder: RunFolder, numbers: range, stop: Stop, pipe: Connection) -> None:
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    try:
+        with stop.on_signals(), thread_limits(setup.problem.team.threads):
+            run_chains(setup, folder, numbers, stop.due, lambda *position: pipe.send(position))
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        if describe_failure(error) is None:
+            error.add_note(f"In a worker process:\n{traceback.format_exc()}")
+        pipe.send(error)
+
+
+def _die_with_parent() -> None:
+    """An orphan must not go on writing to a folder that a new job may take."""
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

@@ -1,0 +1,37 @@
+"""What a run says of its chains when it ends, in memory that does not grow with their length."""
+
+import math
+
+import numpy as np
+
+from shared.commands import log
+from shared.run.residual import misfit_warning
+from shared.store.folder import RunFolder
+
+#: The most values of one variable that are read back.
+_MOST_VALUES = 2_000_000
+
+
+def warn_of_misfit(folder: RunFolder) -> None:
+    import h5py
+
+    with h5py.File(folder.posterior) as file:
+        if "sample_stats" not in file:
+            return
+        recent = file["sample_stats/chi_square"][:, -1000:]
+        pixels = int(file["constant_data/observed_pixels"][()])
+    if warning := misfit_warning(float(np.nanmedian(recent)), pixels):
+        log.warning("%s", warning)
+
+
+def short_summary(folder: RunFolder) -> str:
+    import xarray as xr
+
+    from shared.posterior.summary import format_table, summarise
+
+    with xr.open_datatree(folder.posterior, engine="h5netcdf") as tree:
+        stride = math.ceil(tree["posterior/cl"].size / _MOST_VALUES)
+        thinned = tree.isel(draw=slice(None, None, stride))
+        table = format_table(summarise(thinned), short=True)
+    note = f"\nThis is from one draw in {stride}; `summary` uses them all." if stride > 1 else ""
+    return table + note

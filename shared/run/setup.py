@@ -1,0 +1,40 @@
+"""What all chains of a job start from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from shared.arrays import Array
+from shared.data import Dataset
+from shared.pseudo_cl import estimate_spectrum, scatter
+from shared.run.plan import Plan
+from shared.sampler import Problem
+from shared.store.header import Header, describe_chain
+from shared.survey import review
+from shared.team import Team
+
+
+@dataclass(frozen=True)
+class Setup:
+    plan: Plan
+    problem: Problem[Any]
+    header: Header
+    #: The uncertainty of ``problem.reference_cl``.
+    cl_error: Array
+
+    def starting_cl(self, rng: np.random.Generator) -> Array:
+        data = self.problem.data
+        if data.init_cl is None:
+            return scatter(data, self.problem.reference_cl, self.cl_error, rng)
+        return data.model.to_cl(data.model.from_cl(data.init_cl))
+
+
+def set_up(plan: Plan, data: Dataset, team: Team, *, reviewed: bool = True) -> Setup:
+    """Estimate the spectrum, and warn of or refuse doubtful data. Collective."""
+    cl, error = estimate_spectrum(data, team)
+    if reviewed:
+        review(data, team, cl)
+    options = plan.options.model_dump(mode="json")
+    header = describe_chain(plan.code.name, data, team, plan.identity, options)
+    return Setup(plan, Problem(data, team, plan.sampler.method, plan.options, cl), header, error)

@@ -1,0 +1,75 @@
+"""Reasons to save and stop before a run is done: signals and the wall-clock limit."""
+
+import multiprocessing
+import re
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from shared.errors import InputError
+
+_SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+_TIME_IS_UP, _ASKED = -1, -2
+
+
+class Stop:
+    """A request to stop, seen by all local processes of a job."""
+
+    def __init__(self, max_time: float | None = None) -> None:
+        self._deadline = time.monotonic() + (float("inf") if max_time is None else max_time)
+        self._reason = multiprocessing.RawValue("i", 0)
+
+    def request(self, reason: int = _ASKED) -> None:
+        if not self._reason.value:
+            self._reason.value = reason
+
+    def due(self, next_step_seconds: float = 0.0) -> bool:
+        """Whether to stop rather than take a step of that length."""
+        if time.monotonic() + next_step_seconds > self._deadline:
+            self.request(_TIME_IS_UP)
+        return bool(self._reason.value)
+
+    @property
+    def reason(self) -> str:
+        code = self._reason.value
+        if code > 0:
+            return signal.Signals(code).name
+        return "--max-time" if code == _TIME_IS_UP else "a request from another process"
+
+    @contextmanager
+    def on_signals(self) -> Iterator[None]:
+        """Turn SIGTERM, SIGUSR1 and Ctrl-C into requests. A second Ctrl-C does not wait."""
+        interrupted = False
+
+        def handle(number: int, frame: FrameType | None) -> None:
+            nonlocal interrupted
+            if number == signal.SIGINT:
+                if interrupted:
+                    raise KeyboardInterrupt
+                interrupted = True
+            self.request(number)
+
+        in_main = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT) if in_main else ()
+        before = {number: signal.signal(number, handle) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def parse_duration(text: str) -> float:
+    """Seconds, from "23h", "1h30m", "45s" or Slurm's "[days-]hours:minutes:seconds"."""
+    compact = text.replace(" ", "").lower()
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", compact):
+        return sum(int(n or 0) * s for n, s in zip(clock.groups(), _SECONDS.values(), strict=True))
+    part = r"(\d+(?:\.\d+)?)(d|h|min|m|s)"
+    if re.fullmatch(f"(?:{part})+", compact):
+        return sum(float(n) * _SECONDS[unit[0]] for n, unit in re.findall(part, compact))
+    raise InputError(
+        f'--max-time is "{text}"; give it with a unit, like 23h, 1h30m, 45s or 23:00:00'
+    )

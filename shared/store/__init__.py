@@ -1,0 +1,1 @@
+"""Run folders: immutable pieces, and ``posterior.nc`` assembled from them."""

@@ -1,0 +1,101 @@
+"""All that describes a chain apart from its draws."""
+
+import json
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+from shared.arrays import Array
+from shared.data import Dataset
+from shared.team import Team
+from shared.version import FORMAT_VERSION, VERSION
+
+
+@dataclass(frozen=True)
+class Header:
+    """JSON values only: a run folder keeps it as ``run.json``."""
+
+    sampler: str
+    #: Whatever shapes the chain, by name. A resumed run must have the same.
+    settings: dict[str, Any]
+    #: Each input's SHA-256. A resumed run must have the same.
+    inputs: dict[str, str]
+    #: The sampler's own options with their defaults filled in, for the record.
+    options: dict[str, Any]
+    lmax: int
+    #: Of the sky maps: the finest among the bands.
+    nside: int
+    #: Each band's templates.
+    bands: dict[str, list[str]]
+    monodipole: bool
+    #: The ``constant_data`` group of ``posterior.nc``.
+    constants: dict[str, Any]
+    versions: dict[str, str]
+    format_version: int = FORMAT_VERSION
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """The root attributes of ``posterior.nc``."""
+        tables = {
+            "settings": self.settings | {f"{self.sampler}.{k}": v for k, v in self.options.items()},
+            "inputs": self.inputs,
+            "versions": self.versions,
+        }
+        return {
+            "format_version": self.format_version,
+            "sampler": self.sampler,
+            **{key: self.settings[key] for key in ("method", "seed") if key in self.settings},
+            **{key: json.dumps(table, ensure_ascii=False) for key, table in tables.items()},
+        }
+
+
+def describe_chain(
+    sampler: str, data: Dataset, team: Team, settings: dict[str, Any], options: dict[str, Any]
+) -> Header:
+    """The header of a chain on ``data``. Collective, since a process knows only its own bands."""
+    known = team.gather([(data.settings, data.digests)])
+    all_settings = {key: value for part, _ in known for key, value in part.items()} | settings
+    depth: Array = team.sum(band.depth for band in data.bands)
+    packages = ("numpy", "scipy", "ducc0", "astropy")
+    return Header(
+        sampler=sampler,
+        settings=json.loads(json.dumps(all_settings)),
+        inputs={key: value for _, part in known for key, value in part.items()},
+        options=options,
+        lmax=data.lmax,
+        nside=max(shape.nside for shape in data.shapes),
+        bands={shape.name: list(shape.templates) for shape in data.shapes},
+        monodipole=data.monodipole,
+        constants={
+            "depth": depth[2:].tolist(),
+            "bin": data.model.bin_of[2:].tolist(),
+            "prior_shape": float(data.model.prior.shape),
+            "prior_scale": float(data.model.prior.scale),
+            "observed_pixels": sum(team.gather(band.observed_pixels for band in data.bands)),
+        },
+        versions={"cmb-gibbs": VERSION} | {name: metadata.version(name) for name in packages},
+    )
+
+
+def differences(stored: Header, wanted: Header) -> list[str]:
+    """Why a stored chain cannot go on as the wanted one."""
+    if stored.sampler != wanted.sampler:
+        return [f"the sampler was {stored.sampler}, and is now {wanted.sampler}"]
+    changes = []
+    if list(stored.bands) != list(wanted.bands):
+        return [f"the bands were {list(stored.bands)}, and are now {list(wanted.bands)}"]
+    for key in stored.inputs | wanted.inputs:
+        old, new = stored.inputs.get(key), wanted.inputs.get(key)
+        if old != new:
+            changes.append(
+                f"{key} {'has changed' if old and new else 'is gone' if old else 'is new'}"
+            )
+    for key in stored.settings | wanted.settings:
+        old, new = stored.settings.get(key), wanted.settings.get(key)
+        if old != new:
+            changes.append(f"{key} was {_shown(old)}, and is now {_shown(new)}")
+    return changes
+
+
+def _shown(value: object) -> str:
+    return "not set" if value is None else json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,99 @@
+"""Jobs under a real ``mpiexec``."""
+
+import os
+import signal
+from importlib import import_module
+
+import psutil
+import pytest
+
+from shared import open_posterior
+from shared.run.mpi import seat
+from tests.jobs import CODES, assert_same_chains, finished, run, started, wait_for_steps, write_run
+
+pytest.importorskip("mpi4py")
+
+#: Layouts sum in different orders, so a solver may stop an iteration apart.
+SOLVER_TOLERANCE = 1e-2
+
+
+@pytest.fixture
+def run_file(tmp_path):
+    return write_run(tmp_path / "data", "[output]\ncheckpoint_seconds = 0")
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 5, 11])
+@pytest.mark.parametrize("chains", [1, 2, 4])
+def test_every_band_of_every_chain_has_exactly_one_rank(ranks, chains):
+    bands = ["a", "b", "c"]
+    seats = [seat(rank, ranks, chains, bands) for rank in range(ranks)]
+    for chain in range(chains):
+        assert [band for s in seats if chain in s.chains for band in s.bands] == bands
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("code", "method", "ranks", "chains"),
+    [
+        ("commander", "tuned", 2, 1),
+        ("commander", "paper", 3, 2),
+        ("commander", "tuned", 4, 1),
+        ("magic", "tuned", 2, 3),
+        ("magic", "paper", 3, 1),
+        ("magic", "tuned", 4, 1),
+    ],
+)
+def test_the_layout_does_not_change_the_chain(run_file, tmp_path, code, method, ranks, chains):
+    settings = {"method": method, "warmup": 1, "chains": chains}
+    flags = [f"--{key}={value}" for key, value in settings.items()]
+    sample, out = import_module(code).sample, tmp_path / "out"
+    sample(run_file, out=out, draws=1, processes=1, **settings)
+    result = run(code, "run", run_file, "--out", out, "--draws", 2, *flags, ranks=ranks)
+    assert result.returncode == 0, result.stderr
+    assert result.stderr.count("Wrote") == 1
+    assert len(list(out.glob("residual-*.fits"))) == 3
+    sample(run_file, out=out, draws=3, processes=1, **settings)
+    sample(run_file, out=tmp_path / "alone", draws=3, processes=1, **settings)
+    assert_same_chains(out, tmp_path / "alone", rtol=SOLVER_TOLERANCE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", CODES)
+def test_a_run_started_on_ranks_matches_one_process(run_file, tmp_path, code):
+    flags = ("--warmup", 2, "--draws", 2, "--chains", 1)
+    assert run(code, "run", run_file, "--out", tmp_path / "out", *flags, ranks=2).returncode == 0
+    import_module(code).sample(run_file, out=tmp_path / "alone", warmup=2, draws=2, chains=1)
+    assert_same_chains(tmp_path / "out", tmp_path / "alone", rtol=SOLVER_TOLERANCE)
+
+
+@pytest.mark.slow
+def test_an_error_on_one_rank_ends_the_job_with_its_message(run_file, tmp_path):
+    (run_file.parent / "b2.txt").write_text("0 1\n1 1\n2 0.9\n")
+    result = run("commander", "run", run_file, "--out", tmp_path / "out", "--chains", 1, ranks=3)
+    assert result.returncode == 2
+    assert result.stderr.count("b2.txt") == 1
+    assert "Traceback" not in result.stderr
+
+
+@pytest.mark.slow
+def test_a_signal_to_one_rank_stops_them_all(run_file, tmp_path):
+    out, flags = tmp_path / "out", ("--draws", 10**6, "--warmup", 0, "--chains", 2)
+    with started("commander", "run", run_file, "--out", out, *flags, ranks=2) as process:
+        wait_for_steps(process, out, 2, chains=2)
+        family = psutil.Process(process.pid).children(recursive=True)
+        next(p for p in family if p.environ().get("PMI_RANK") == "1").send_signal(signal.SIGUSR1)
+        assert finished(process).returncode == 3
+    assert open_posterior(out)["posterior"].sizes["draw"] >= 2
+
+
+@pytest.mark.parametrize(
+    ("environment", "words"),
+    [
+        ({"OMPI_COMM_WORLD_SIZE": "4"}, "started 4 copies, but mpi4py sees 1"),
+        ({"SLURM_STEP_NUM_TASKS": "2", "MPI4PY_LIBMPI": "absent.so"}, "MPI does not load"),
+    ],
+)
+def test_a_launcher_of_another_mpi_is_refused(run_file, tmp_path, environment, words):
+    result = run("magic", "run", run_file, "--out", tmp_path / "out", env=os.environ | environment)
+    assert (result.returncode, words in result.stderr) == (2, True), result.stderr
+    assert not (tmp_path / "out").exists()
