@@ -9,12 +9,12 @@ table), ``number`` (on a cell) and ``flagged`` (on a row), and
 
 import base64
 import io
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from shared.store.durable import replacing
 from shared.version import VERSION
 
 if TYPE_CHECKING:
@@ -49,23 +49,6 @@ def write_page(path: Path, package: str, template: str, **context: object) -> Pa
         # A file name that is not UTF-8 reaches us with lone surrogates in it.
         partial.write_text(text, encoding="utf-8", errors="replace")
     return path
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A name to write to, which becomes ``path`` once it is whole."""
-    if path.exists() and not path.is_file():
-        # Such as /dev/stdout, which must be written and not replaced.
-        yield path
-        return
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 @contextmanager

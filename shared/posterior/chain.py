@@ -1,0 +1,206 @@
+"""A posterior's draws of the spectrum, with the bins, held ranges and prior that they obey."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from shared.arrays import Array, BoolArray, IntArray
+from shared.errors import InputError
+from shared.spectrum import Prior, Range, dl_factor
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+#: A run folder, a ``posterior.nc``, or the tree that either holds.
+Source: TypeAlias = "str | os.PathLike[str] | DataTree"
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Ranges ``first ≤ ℓ ≤ last``, in order and with no gaps between them."""
+
+    first: IntArray
+    last: IntArray
+    #: Whether the run held the range at a given spectrum.
+    held: BoolArray
+
+    @property
+    def ell(self) -> IntArray:
+        return np.arange(self.first[0], self.last[-1] + 1)
+
+    @property
+    def centre(self) -> Array:
+        return (self.first + self.last) / 2
+
+    @property
+    def mode_count(self) -> Array:
+        """Σ (2ℓ+1) over each bin."""
+        return (self.last + 1.0) ** 2 - self.first**2
+
+    @property
+    def labels(self) -> list[str]:
+        return [range_label(*ends) for ends in zip(self.first, self.last, strict=True)]
+
+    def total(self, values: Array) -> Array:
+        """The sum over each bin, of an array whose last axis is ``ell``."""
+        return np.add.reduceat(values, self.first - self.first[0], axis=-1)
+
+    def spread(self, values: Array) -> Array:
+        """Each bin's value at each of its multipoles."""
+        return np.repeat(values, self.last - self.first + 1, axis=-1)
+
+    def mean_dl(self, cl: Array) -> Array:
+        """The mean of D_ℓ over each bin's modes, from C_ℓ at ``ell``."""
+        return self.total(cl * ((2 * self.ell + 1) * dl_factor(self.ell))) / self.mode_count
+
+    def describe(self, chosen: BoolArray, most: int = 12) -> str:
+        """The chosen bins as text, with neighbours joined: "2, 5-9 and 3 more ranges"."""
+        edges = np.flatnonzero(np.diff(np.r_[0, chosen, 0])).reshape(-1, 2)
+        runs = [range_label(self.first[start], self.last[stop - 1]) for start, stop in edges]
+        more = f" and {len(runs) - most} more ranges" if len(runs) > most + 1 else ""
+        return ", ".join(runs[:most] if more else runs) + more
+
+    def joined(self, ranges: Sequence[Range]) -> "Bins":
+        """These bins, with those inside each range made one."""
+        starts, taken = np.ones(self.first.size, dtype=bool), np.zeros(self.first.size, dtype=bool)
+        for low, high in ranges:
+            inside = self._inside(low, high, "the bin")
+            if taken[inside].any():
+                raise InputError(
+                    f"the bin ℓ = {range_label(low, high)} overlaps another; "
+                    "put each ℓ in one bin at most"
+                )
+            if self.held[inside].any() != self.held[inside].all():
+                raise InputError(
+                    f"the bin ℓ = {range_label(low, high)} mixes sampled multipoles with held "
+                    f"ones ({self.describe(self.held)}); end it where the held range ends"
+                )
+            taken[inside], starts[inside[1:]] = True, False
+        return Bins(self.first[starts], self.last[np.roll(starts, -1)], self.held[starts])
+
+    def between(self, low: int, high: int) -> "Bins":
+        """The bins that make up ``low ≤ ℓ ≤ high``."""
+        inside = self._inside(low, high, "the range")
+        return Bins(self.first[inside], self.last[inside], self.held[inside])
+
+    def _inside(self, low: int, high: int, what: str) -> IntArray:
+        if not self.first[0] <= low <= high <= self.last[-1] or low % 1 or high % 1:
+            raise InputError(
+                f"{what} ℓ = {low}-{high} is not within the chain's; give whole numbers with "
+                f"{self.first[0]} ≤ first ≤ last ≤ {self.last[-1]}"
+            )
+        inside = np.flatnonzero((self.last >= low) & (self.first <= high))
+        first, last = self.first[inside[0]], self.last[inside[-1]]
+        if (first, last) != (low, high):
+            raise InputError(
+                f"{what} ℓ = {range_label(low, high)} cuts through a bin that the run sampled "
+                f"as one; the nearest that does not is {first}-{last}"
+            )
+        return inside
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A posterior tree, checked. One from another program need hold only ``posterior/cl``."""
+
+    tree: "DataTree"
+    #: What to call it in a message.
+    name: str
+    #: The run's own bins. Each held ℓ stands by itself.
+    bins: Bins
+
+    def spectra(self, variable: str, bins: Bins, group: str = "posterior") -> Array:
+        """``cl`` or ``sigma_ell`` at ``bins.ell``, as (chain, draw, ell)."""
+        if variable not in self.tree[group].data_vars:
+            raise InputError(
+                f"{self.name} holds no {group}/{variable}; give a run of commander or magic"
+            )
+        values = self.tree[group][variable].transpose("chain", "draw", "ell").values
+        part = np.asarray(values[..., self._slice(bins)], dtype=np.float64)
+        if not np.all(np.isfinite(part) & (part >= 0)):
+            raise InputError(
+                f"{self.name}: {group}/{variable} holds values that are negative or not finite; "
+                "the chain is damaged, so run it again"
+            )
+        return part
+
+    def constant(self, variable: str) -> Array | None:
+        """A variable of ``constant_data``, if it is there."""
+        return _constant(self.tree, variable)
+
+    def depth(self, bins: Bins) -> Array | None:
+        """g_ℓ at ``bins.ell``, if known: C_ℓ g_ℓ is the signal-to-noise."""
+        depth = self.constant("depth")
+        return None if depth is None else depth[self._slice(bins)]
+
+    @property
+    def prior(self) -> Prior | None:
+        """The prior that the chain was sampled under, if it says."""
+        shape, scale = self.constant("prior_shape"), self.constant("prior_scale")
+        return None if shape is None or scale is None else Prior(shape.item(), scale.item())
+
+    def amplitudes(self) -> dict[str, Array]:
+        """The (chain, draw) series of each mono/dipole and template amplitude, by label."""
+        posterior, series = self.tree["posterior"], {}
+        if "monodipole" in posterior.data_vars:
+            values = posterior["monodipole"].transpose("band", "mode", "chain", "draw").values
+            for band, of_band in zip(posterior["band"].values, values, strict=True):
+                for mode, draws in zip(posterior["mode"].values, of_band, strict=True):
+                    series[monodipole_label(band, mode)] = draws
+        if "template_amplitude" in posterior.data_vars:
+            values = posterior["template_amplitude"].transpose("template", "chain", "draw").values
+            series.update(zip(map(str, posterior["template"].values), values, strict=True))
+        return series
+
+    def _slice(self, bins: Bins) -> slice:
+        return slice(bins.first[0] - self.bins.first[0], bins.last[-1] - self.bins.first[0] + 1)
+
+
+def open_chain(source: Source) -> Chain:
+    if isinstance(source, str | os.PathLike):
+        from shared.io.posterior_file import open_posterior
+
+        tree, name = open_posterior(Path(source)), os.fspath(source)
+    else:
+        tree, name = source, "the posterior"
+    posterior = tree.children.get("posterior")
+    if posterior is None or "cl" not in posterior.data_vars:
+        raise InputError(f"{name} holds no posterior/cl; give a run folder or a posterior.nc")
+    cl = posterior["cl"]
+    if set(cl.dims) != {"chain", "draw", "ell"} or "ell" not in cl.coords:
+        raise InputError(
+            f"{name}: posterior/cl has dimensions {cl.dims}; expected chain, draw and ell, "
+            "with the multipoles as the coordinate ell"
+        )
+    if not cl.size:
+        raise InputError(f"{name} holds no draws after warm-up yet; let the run go further")
+    ell = cl["ell"].values.astype(np.intp)
+    if ell[0] < 2 or np.any(np.diff(ell) != 1):
+        raise InputError(f"{name}: ell must count up in ones, from 2 or above; found {ell}")
+    index = _constant(tree, "bin")
+    index = np.arange(ell.size, dtype=np.float64) if index is None else index
+    starts = np.r_[True, np.diff(index) != 0] | (index < 0)
+    return Chain(tree, name, Bins(ell[starts], ell[np.roll(starts, -1)], index[starts] < 0))
+
+
+def monodipole_label(band: str, mode: str) -> str:
+    return f"{band} {mode}"
+
+
+def range_label(first: int, last: int) -> str:
+    return str(first) if first == last else f"{first}-{last}"
+
+
+def _constant(tree: "DataTree", variable: str) -> Array | None:
+    group = tree.children.get("constant_data")
+    if group is None or variable not in group.data_vars:
+        return None
+    values = group[variable]
+    if "ell" in values.dims:
+        # The caller may have cut the posterior group alone down to some multipoles.
+        values = values.sel(ell=tree["posterior"]["ell"].values)
+    return np.asarray(values.values, dtype=np.float64)

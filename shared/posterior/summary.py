@@ -1,0 +1,213 @@
+"""The spectrum with its intervals, and a verdict on convergence."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from shared.arrays import Array, BoolArray, IntArray
+from shared.posterior import convergence
+from shared.posterior.chain import Bins, Chain, Source, open_chain
+from shared.posterior.convergence import FEW, HELD, OK, STUCK, UNMIXED
+from shared.posterior.diagnostics import normal_scores
+from shared.posterior.mode import posterior_mode
+from shared.spectrum import Range
+
+#: The equal-tailed 95% and 68% intervals (2σ and 1σ of a Gaussian, rounded) round the median.
+PROBABILITIES = (0.025, 0.16, 0.5, 0.84, 0.975)
+
+#: A drift too small to see at any one ℓ shows in the mean of all their normal scores.
+OVERALL = "the spectrum's overall level"
+
+HEADINGS = ("ℓ", "mode", "median", "68% from", "to", "95% from", "to", "ESS", "tail", "R-hat", "")
+
+_FAULTS = {
+    STUCK: "A chain stood still",
+    FEW: "Fewer than {needed} effective samples",
+    UNMIXED: "The chains, or their halves, differ by more than chance",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """One entry for each ℓ or bin. The estimates are of D_ℓ, in µK²."""
+
+    bins: Bins
+    mode: Array
+    median: Array
+    lower_68: Array
+    upper_68: Array
+    lower_95: Array
+    upper_95: Array
+    #: These three are NaN where ℓ is held, or the chain is too short or stuck.
+    ess: Array
+    ess_tail: Array
+    rhat: Array
+    #: "ok", "held", "few samples", "not mixed" or "stuck".
+    status: np.ndarray
+    chains: int
+    draws: int
+    #: Whether everything sampled passed, including what has no row here.
+    converged: bool
+    #: The verdict in sentences: the first few words give it, and the rest say where and why.
+    verdict: tuple[str, ...]
+
+    @property
+    def flagged(self) -> BoolArray:
+        """The rows that have not converged."""
+        return np.asarray((self.status != OK) & (self.status != HELD))
+
+    def cells(self, row: int) -> list[str]:
+        """One row as text, under ``HEADINGS``."""
+        label = self.bins.labels[row]
+        if self.bins.held[row]:
+            return [label, "", number(self.median[row]), *[""] * 7, HELD]
+        ends = (self.lower_68, self.upper_68, self.lower_95, self.upper_95)
+        return [
+            label,
+            *(number(column[row]) for column in (self.mode, self.median, *ends)),
+            *(number(column[row], 0) for column in (self.ess, self.ess_tail)),
+            number(self.rhat[row], 3),
+            "" if self.status[row] == OK else self.status[row],
+        ]
+
+
+def summarise(tree: Source, bins: Sequence[Range] | None = None) -> Summary:
+    """Summarise a posterior by the run's own bins.
+
+    Each (first, last) of ``bins`` becomes one row, for the mean of D_ℓ over its modes.
+    """
+    chain = open_chain(tree)
+    rows = chain.bins.joined(() if bins is None else bins)
+    dl = rows.mean_dl(chain.spectra("cl", rows))
+    chains, draws = dl.shape[:2]
+    pooled = dl.reshape(chains * draws, -1)
+    lower_95, lower_68, median, upper_68, upper_95 = np.quantile(pooled, PROBABILITIES, axis=0)
+    mode = np.where(rows.held, median, posterior_mode(pooled))
+
+    others, series = _other_series(chain, rows)
+    judged = convergence.judge(np.dstack([dl[..., ~rows.held], *series]))
+    sampled = np.count_nonzero(~rows.held)
+
+    def by_row(values: np.ndarray, where_held: object = np.nan) -> np.ndarray:
+        column = np.full(rows.held.size, where_held, dtype=values.dtype)
+        column[~rows.held] = values[:sampled]
+        return column
+
+    status = by_row(judged.status, HELD)
+    faults = _faults(rows, status, chain.bins, others, judged.status[sampled:], chains)
+    return Summary(
+        *(rows, mode, median, lower_68, upper_68, lower_95, upper_95),
+        *(by_row(judged.ess), by_row(judged.ess_tail), by_row(judged.rhat), status),
+        chains=chains,
+        draws=draws,
+        converged=not faults,
+        verdict=_verdict(judged, faults, chains, draws),
+    )
+
+
+def format_table(summary: Summary, short: bool = False) -> str:
+    """The table and the verdict, for a terminal. ``short`` shows about a dozen rows."""
+    count = summary.median.size
+    shown = spread_rows(summary.bins, 12) if short else np.arange(count)
+    table = [list(HEADINGS), *(summary.cells(row) for row in shown)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)][:-1]
+    lines = ["  ".join([*map(str.rjust, cells, widths), cells[-1]]).rstrip() for cells in table]
+    title = f"D_ℓ = ℓ(ℓ+1)C_ℓ/2π in µK², from {size_in_words(summary.chains, summary.draws)}"
+    if shown.size < count:
+        title += f" ({shown.size} of {count} rows)"
+    verdict = [textwrap.fill(text, 100, break_on_hyphens=False) for text in summary.verdict]
+    return "\n".join([title, "", *lines, "", *verdict])
+
+
+def spread_rows(bins: Bins, count: int) -> IntArray:
+    """Up to ``count`` sampled rows, from first to last, closer together at low ℓ."""
+    sampled = np.flatnonzero(~bins.held)
+    if sampled.size <= count:
+        return sampled
+    extra = (sampled.size - count) * np.linspace(0, 1, count) ** 2.5
+    return sampled[np.arange(count) + np.rint(extra).astype(int)]
+
+
+def size_in_words(chains: int, draws: int) -> str:
+    return f"{chains} chain{'s' * (chains != 1)} of {draws} draw{'s' * (draws != 1)}"
+
+
+def number(value: float, decimals: int | None = None) -> str:
+    """At least four significant figures unless ``decimals`` is given, and "-" for NaN."""
+    if np.isnan(value):
+        return "-"
+    if abs(value) >= 1e8 or (decimals is None and abs(value) < 0.01):
+        return f"{value:.4g}"
+    if decimals is None:
+        decimals = max(0, 3 - math.floor(math.log10(abs(value))))
+    return f"{value:.{decimals}f}"
+
+
+def _other_series(chain: Chain, rows: Bins) -> tuple[list[str | int], list[Array]]:
+    """What is judged but has no row: a label for each, or its index among the run's own bins."""
+    own = chain.bins
+    dl = own.mean_dl(chain.spectra("cl", own))
+    others: dict[str | int, Array] = {}
+    # Averaging into wider bins must not hide a multipole that has not mixed.
+    merged = ~(np.isin(own.first, rows.first) & np.isin(own.last, rows.last) | own.held)
+    others.update((int(index), dl[..., index]) for index in np.flatnonzero(merged))
+    if np.count_nonzero(~own.held) > 1:
+        others[OVERALL] = normal_scores(dl[..., ~own.held]).mean(axis=-1)
+    others.update(chain.amplitudes().items())
+    return list(others), list(others.values())
+
+
+def _faults(
+    rows: Bins,
+    status: np.ndarray,
+    own: Bins,
+    others: list[str | int],
+    of_others: np.ndarray,
+    chains: int,
+) -> list[str]:
+    sentences = []
+    for fault, words in _FAULTS.items():
+        failed = [label for label, found in zip(others, of_others, strict=True) if found == fault]
+        inside = np.isin(np.arange(own.first.size), [k for k in failed if isinstance(k, int)])
+        names = ["".join(filter(str.isprintable, k)) for k in failed if isinstance(k, str)]
+        places = [f"ℓ = {rows.describe(status == fault)}"] if np.any(status == fault) else []
+        places += [f"ℓ = {own.describe(inside)} before binning"] if inside.any() else []
+        places += names if len(names) <= 5 else [*names[:4], f"{len(names) - 4} more amplitudes"]
+        if places:
+            needed = convergence.needed_ess(chains)
+            sentences.append(f"{words.format(needed=needed)}: {'; '.join(places)}.")
+    return sentences
+
+
+def _verdict(
+    judged: convergence.Convergence, faults: list[str], chains: int, draws: int
+) -> tuple[str, ...]:
+    if draws < convergence.MIN_DRAWS:
+        return (
+            "NOT CONVERGED: too short to judge.",
+            f"Each chain needs at least {convergence.MIN_DRAWS} draws, and all together at least "
+            f"{convergence.needed_ess(chains)} effective samples. Run again with a larger --draws.",
+        )
+    smallest = np.fmin.reduce(np.r_[judged.ess, judged.ess_tail, chains * draws])
+    if not faults:
+        caveat = ["One chain cannot show that its start is forgotten; several are safer."]
+        return (
+            "Converged.",
+            f"Everything sampled has at least {math.floor(smallest)} effective samples, and the "
+            f"largest R-hat, {judged.rhat.max():.3f}, is within the limit for "
+            f"{judged.status.size} quantities.",
+            *(caveat if chains == 1 else ()),
+        )
+    failed = np.count_nonzero(judged.status != OK)
+    # Twice the bare need, since the smallest of many estimated sizes is itself uncertain.
+    wanted = draws * max(2, 2 * convergence.needed_ess(chains) / smallest)
+    advice = (
+        "More draws will not move a stuck chain: check the data, the prior and the warm-up."
+        if STUCK in judged.status
+        else f"Extend the run, to --draws {float(f'{wanted:.2g}'):.0f} or more. "
+        "If the traces drift, start again with a longer --warmup."
+    )
+    return (f"NOT CONVERGED in {failed} of {judged.status.size} quantities.", *faults, advice)

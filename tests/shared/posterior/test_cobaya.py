@@ -1,0 +1,83 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.shared.posterior.synthetic import FullSky
+from tests.toy import flat_cl
+
+cobaya = pytest.importorskip("cobaya")
+
+NAME = "shared.posterior.cobaya.GibbsLikelihood"
+SKY = FullSky(15)
+
+
+class Amplitude(cobaya.Theory):
+    params = {"amplitude": None}  # noqa: RUF012
+
+    def calculate(self, state, want_derived=True, **values):
+        state["tt"] = values["amplitude"] * flat_cl(20)
+
+    def get_Cl(self, ell_factor, units):
+        assert (ell_factor, units) == (False, "FIRASmuK2")
+        return {"tt": self.current_state["tt"]}
+
+
+@pytest.fixture(scope="module")
+def posterior(tmp_path_factory):
+    path = tmp_path_factory.mktemp("run") / "posterior.nc"
+    SKY.tree().to_netcdf(path, engine="h5netcdf")
+    return str(path.parent)
+
+
+def setup_for(**options):
+    return {
+        "theory": {"amplitude": Amplitude},
+        "likelihood": {NAME: options},
+        "params": {"amplitude": {"prior": {"min": 0.01, "max": 3}, "ref": 1, "proposal": 0.1}},
+    }
+
+
+def test_mcmc_finds_the_exact_posterior_of_an_amplitude(posterior):
+    mcmc = {"max_samples": 1500, "seed": 1, "learn_proposal": False, "Rminus1_stop": 0}
+    _, sampler = cobaya.run(setup_for(posterior=posterior) | {"sampler": {"mcmc": mcmc}})
+    sample = sampler.products()["sample"]
+    grid = np.linspace(0.5, 2, 500)
+    exact = np.array([SKY.log_likelihood(a * flat_cl(15)) for a in grid])
+    weights = np.exp(exact - exact.max())
+    width = np.sqrt(np.cov(grid, aweights=weights))
+    # With some 600 effective samples, 0.2σ and 15% are each five standard errors.
+    assert sample.mean()[0] == pytest.approx(np.average(grid, weights=weights), abs=0.2 * width)
+    assert np.sqrt(sample.cov()[0, 0]) == pytest.approx(width, rel=0.15)
+
+
+def test_options_and_warnings_pass_through(posterior, caplog):
+    model = cobaya.get_model(setup_for(posterior=posterior, lmax=9, gaussianised=False))
+    found = [model.loglike([a], return_derived=False) for a in (0.8, 1.3)]
+    exact = [FullSky(9).log_likelihood(a * flat_cl(9)) for a in (0.8, 1.3)]
+    assert np.diff(found) == pytest.approx(np.diff(exact), abs=0.03)
+    assert "carry" not in caplog.text
+    model.loglike([0.01])
+    assert "carry" in caplog.text
+
+
+@pytest.mark.parametrize(("lmax", "message"), [(None, "set `posterior`"), (99, "not within")])
+def test_bad_options_are_cobaya_errors(posterior, lmax, message):
+    with pytest.raises(cobaya.LoggedError, match=message):
+        cobaya.get_model(setup_for(posterior=lmax and posterior, lmax=lmax))
+
+
+@pytest.mark.slow
+def test_the_camb_example_evaluates(posterior):
+    pytest.importorskip("camb")
+    from cobaya.yaml import yaml_load_file
+
+    info = yaml_load_file(str(Path(__file__).parents[3] / "examples" / "cobaya_camb.yaml"))
+    info["likelihood"][NAME].update(posterior=posterior, lmax=15)
+    model = cobaya.get_model(info)
+    near, far = (
+        model.loglike({"logA": value, "ns": 0.965}, return_derived=False) for value in (3.2, 2.2)
+    )
+    cl = model.provider.get_Cl()["tt"]
+    exact = SKY.log_likelihood(np.e * cl) - SKY.log_likelihood(cl)
+    assert near - far == pytest.approx(exact, rel=0.02)
