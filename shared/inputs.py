@@ -1,7 +1,6 @@
 """A data set from NumPy arrays, checked as one from files is."""
 
 import hashlib
-import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,7 +59,7 @@ def make_band(
     checks.check_names([name], "band", "make_band")
     where, templates = f"band {name}", templates or {}
     checks.check_names(list(templates), "template", where)
-    map_unit = parse_unit(unit, where)
+    map_unit = parse_unit(str(unit), where)
     sky = Input(f"{where}: map", _ring_map(map, nest, f"{where}: map"), map_unit.scale)
     nside = pixels.nside_of(sky.values.size) or 0
 
@@ -82,6 +81,8 @@ def make_band(
         transfer = checks.checked_beam(given, normalise_beam, where, cure)[: 4 * nside + 1]
         digests["beam"], settings["beam normalise"] = _digest(given), bool(normalise_beam)
     elif beam is None and fwhm_arcmin is not None:
+        if np.ndim(fwhm_arcmin):
+            raise InputError(f"{where}: fwhm_arcmin is an array; give one number, or b_ℓ as beam")
         settings["fwhm_arcmin"] = width = _numbers(fwhm_arcmin, f"{where}: fwhm_arcmin").item()
         transfer = checks.gaussian_beam(width, 4 * nside, where)
     else:
@@ -122,14 +123,10 @@ def make_dataset(
         raise InputError("make_dataset: give a list of one or more bands from make_band")
     if not isinstance(prior, Prior | None):
         raise InputError(f"make_dataset: prior is {prior!r}; give Prior(shape, scale), or None")
-    try:
-        lmax = operator.index(lmax)
-        bins, fixed = _ranges(bins), _ranges(fixed)
-    except (TypeError, ValueError):
-        raise InputError(
-            "make_dataset: give a whole number for lmax, and lists of (first ℓ, last ℓ) for bins "
-            "and fixed"
-        ) from None
+    if not isinstance(lmax, int | np.integer):
+        raise InputError(f"make_dataset: lmax is {lmax!r}; give a whole number")
+    lmax = int(lmax)
+    bins, fixed = checks.checked_ranges(bins, "bins"), checks.checked_ranges(fixed, "fixed")
     if fixed_cl is not None and not fixed:
         raise InputError("make_dataset: fixed_cl is given; say in fixed which ℓ to hold at it")
     names = [band.name for band in bands]
@@ -154,10 +151,6 @@ def make_dataset(
         settings |= {f"band {band.name}: {key}": value for key, value in own_settings.items()}
     shapes = tuple(BandShape(band.name, band.nside, tuple(band.templates)) for band in fitted)
     return Dataset(model, fitted, shapes, bool(monodipole), start, digests, settings)
-
-
-def _ranges(ranges: Sequence[Range]) -> list[Range]:
-    return [(operator.index(low), operator.index(high)) for low, high in ranges]
 
 
 def _numbers(values: Any, where: str) -> Array:

@@ -29,6 +29,8 @@ class _Facts:
     name: str
     sky_fraction: float
     free_pixels: int
+    #: The share of observed pixels in which the map is exactly 0.
+    zeros: float
     rms: float
     chi_square: float
 
@@ -59,7 +61,9 @@ def _facts(band: Band, monodipole: bool, threads: int) -> _Facts:
     np.square(squares, out=squares)
     free = band.observed_pixels - templates.count
     rms = math.sqrt(squares.sum(where=weight > 0) / max(free, 1))
-    return _Facts(band.name, band.observed_pixels / weight.size, free, rms, float(squares @ weight))
+    zeros = 1 - np.count_nonzero(band.temperature) / band.observed_pixels
+    sky_fraction = band.observed_pixels / weight.size
+    return _Facts(band.name, sky_fraction, free, zeros, rms, float(squares @ weight))
 
 
 def _require_proper(model: SpectrumModel, depth: Array, free_pixels: int) -> None:
@@ -100,6 +104,11 @@ def _resolution_warnings(data: Dataset, signal_to_noise: Array) -> list[str]:
 
 
 def _amplitude_warnings(band: _Facts) -> list[str]:
+    if band.zeros > 0.02:
+        return [
+            f"band {band.name}: {band.zeros:.0%} of the observed pixels are exactly 0, and are "
+            "taken for measurements; if they stand for no data, mask them"
+        ]
     if not _PLAUSIBLE_RMS[0] < band.rms < _PLAUSIBLE_RMS[1]:
         return [
             f"band {band.name}: the map's rms is {band.rms:.3g} µK after any mono/dipole and "

@@ -5,8 +5,11 @@ input in messages.
 """
 
 import logging
+import math
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +53,15 @@ def check_lmax(lmax: int, nside: int | None, where: str) -> None:
         )
 
 
+def checked_ranges(ranges: Any, where: str) -> tuple[Range, ...]:
+    try:
+        return tuple((operator.index(low), operator.index(high)) for low, high in ranges)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{where} is {ranges!r}; give a list of [first ℓ, last ℓ], such as [[30, 39], [40, 49]]"
+        ) from None
+
+
 def check_same_nside(nside: int, map_nside: int, where: str) -> None:
     if nside != map_nside:
         raise InputError(
@@ -64,7 +76,7 @@ def kept_pixels(values: Array, threshold: float | None, where: str, cure: str) -
         # A stored float32 0.9 is less than 0.9, and is meant to pass.
         return finite & (values >= threshold * (1 - 1e-7))
     keep = np.abs(values - 1) < 1e-6
-    if (between := finite & ~keep & (values != 0)).any():
+    if (between := finite & ~keep & (np.abs(values) > 1e-6)).any():
         raise InputError(
             f"{where}: the mask holds {values[between][0]:.6g}, not only 0 and 1, as an apodised "
             f"one does; a pixel is either kept or cut, so give a threshold, as in {cure}"
@@ -148,7 +160,7 @@ def assemble_band(
             )
     np.multiply(sky.values, sky.scale, out=sky.values)
     if with_pixel_window:
-        beam = beam * pixel_window(int(np.sqrt(observed.size // 12)), beam.size - 1)
+        beam = beam * pixel_window(math.isqrt(observed.size // 12), beam.size - 1)
     maps = {key: read_only(template.values) for key, template in templates.items()}
     return Band(name, read_only(sky.values), read_only(weight), read_only(beam), maps)
 

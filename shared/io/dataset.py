@@ -17,7 +17,7 @@ from shared.io.fits import stated_unit
 from shared.io.maps import FRAME_NAMES, TEMPERATURE, MapFile, open_map, parse_ordering
 from shared.io.pixels import resize_mask
 from shared.io.run_file import BandEntry, RunFile
-from shared.io.source import Source
+from shared.io.source import Source, listing
 from shared.io.spectra import beam_curve, spectrum_curve
 from shared.io.units import Unit, parse_quantity, parse_unit
 from shared.spectrum import spectrum_model
@@ -31,6 +31,7 @@ _NOISE_COLUMNS = {
     "inverse_variance": r"IVAR|INV(ERSE)?_?VAR(IANCE)?|WEIGHTS?",
     "hits": r"N_?OBS|(N_?)?HITS?",
 }
+_MASK_COLUMNS = (r"([IT]_?)?MASK", TEMPERATURE)
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ def load_dataset(run: RunFile, only: Collection[str] | None = None) -> Dataset:
     if only is not None and (unknown := set(only) - set(names)):
         raise InputError(f"{run.path}: there is no band {min(unknown)!r}; choose among {names}")
     loader = _Loader(run)
-    held = loader.spectrum(run.fixed_spectrum, min(run.lmax, np.max([2, *sum(run.fixed, ())])))
+    last_held = max([2, *(high for _, high in run.fixed)])
+    held = loader.spectrum(run.fixed_spectrum, min(last_held, run.lmax))
     try:
         model = spectrum_model(run.lmax, run.bins, run.fixed, held, run.prior)
     except InputError as error:
@@ -93,7 +95,7 @@ def load_dataset(run: RunFile, only: Collection[str] | None = None) -> Dataset:
 def _open_all(run: RunFile) -> tuple[list[_Headers], MapFile | None, str | None]:
     """Each band's headers, the common mask's, and the frame of them all."""
     headers = [_open_band(run, entry) for entry in run.bands]
-    mask = open_map(run.mask) if run.mask else None
+    mask = open_map(run.mask, _MASK_COLUMNS) if run.mask else None
     files = [file for band in headers for file in band.files] + ([mask] if mask else [])
     framed = [(file.source, file.frame) for file in files if file.frame]
     for source, frame in framed:
@@ -119,7 +121,7 @@ def _open_band(run: RunFile, entry: BandEntry) -> _Headers:
     for file in (noise, *templates.values()):
         if file:
             bands.check_same_nside(file.nside, sky.nside, str(file.source))
-    mask = open_map(entry.mask, ordering=ordering) if entry.mask else None
+    mask = open_map(entry.mask, _MASK_COLUMNS, ordering) if entry.mask else None
     return _Headers(entry, sky, unit, noise, mask, templates)
 
 
@@ -130,13 +132,15 @@ def _open_noise(entry: BandEntry, sky: MapFile, ordering: str | None) -> MapFile
     name = source.options.file or ""
     if re.fullmatch(r"[A-Z_]+", name) and not source.path.exists():
         raise source.error(
-            f'no such file; for a column of the map\'s file, write {source.key} = {{ column = "{name}" }}'
+            f"no such file; for a column of the map's own file, write "
+            f'{source.key} = {{ column = "{name}" }}'
         )
     noise = open_map(source, (_NOISE_COLUMNS[source.key], TEMPERATURE), ordering)
     if _place(noise) == _place(sky):
         raise source.error(
-            f"no column of {source.key} was found, only the map's own; name the file or column "
-            f'that holds it, as in {source.key} = {{ file = "…", column = "…" }}'
+            f"of the columns {listing(noise.names)}, none is known to hold the {source.key} and "
+            f'one is the map; choose, as in {source.key} = {{ file = "…", column = "…" }}, or '
+            'write variance = { column = "II_COV" } for a Planck map'
         )
     for key, pattern in _NOISE_COLUMNS.items():
         named = re.fullmatch(pattern, noise.column_name, re.IGNORECASE)
@@ -175,7 +179,7 @@ class _Loader:
     def spectrum(self, source: Source | None, lmax: int) -> Array | None:
         if source is None:
             return None
-        curve = spectrum_curve(source, int(lmax))
+        curve = spectrum_curve(source, lmax)
         self.note(source, curve.record)
         return curve.values
 

@@ -28,6 +28,13 @@ class Hdu:
                 return _card_text(header, name)
         return ""
 
+    def number(self, name: str) -> float | None:
+        """A numerical card of this header alone."""
+        try:
+            return float(self.card(name)) if name in self.header else None
+        except ValueError:
+            return None
+
     @property
     def extension(self) -> str:
         return self.card("XTENSION").upper() or "IMAGE"
@@ -59,7 +66,9 @@ def walk(source: Source, stream: io.BufferedIOBase) -> Iterator[Hdu]:
     """Each HDU in turn. Stopping early spares unzipping the rest."""
     from astropy.io.fits import Header, VerifyError
 
-    if stream.read(len(SIGNATURE)) != SIGNATURE:
+    if not (start := stream.read(len(SIGNATURE))):
+        raise source.truncated()
+    if start != SIGNATURE:
         raise source.error("this is not a FITS file; give a HEALPix FITS file, plain or gzipped")
     position, index, primary = 0, 0, None
     while True:
@@ -69,16 +78,16 @@ def walk(source: Source, stream: io.BufferedIOBase) -> Iterator[Hdu]:
             return
         text = block
         while not any(block[at : at + 8] == b"END     " for at in range(0, len(block), 80)):
-            if not (block := stream.read(2880)):
+            if b"\0" * 8 in block or len(text) > 2**22 or not (block := stream.read(2880)):
                 raise source.truncated()
             text += block
         try:
             with warnings.catch_warnings(action="ignore"):
                 header = Header.fromstring(_decode_header(text))
                 size, padded = int(header.data_size), int(header.data_size_padded)
-        except (ValueError, KeyError, TypeError, VerifyError) as error:
+        except (ValueError, KeyError, TypeError, OverflowError, VerifyError) as error:
             raise source.truncated() from error
-        if size < 0:
+        if not 0 <= size < 2**50:
             raise source.truncated()
         primary = header if primary is None else primary
         yield Hdu(index, header, primary, position + len(text), size)
@@ -125,7 +134,7 @@ def stated_unit(source: Source, in_file: str, power: int) -> Unit | None:
         raise source.error(
             f"the unit is {in_file!r}, not a thermodynamic temperature, and converting it needs "
             "the bandpass; give what one of it is worth in CMB temperature, as in "
-            + source.spelled(unit=str(Unit("m", power, 1.26)), override=True)
+            + source.spelled(unit=f"FACTOR {Unit('m', power)}", override=True)
         )
     example = str(Unit("m", power))
     if found is None:

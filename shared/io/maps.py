@@ -15,8 +15,9 @@ from shared.io.fits import Hdu, contradiction, find_hdu
 from shared.io.pixels import BLOCK, UNSEEN, check_nside, mark_unseen, nest_to_ring, nside_of
 from shared.io.source import Source, listing
 
-#: The names under which archives store temperature, or a temperature mask.
-TEMPERATURE = r"[IT]|TT|TEMP.*|I_?STOKES|STOKES_?I|I_(ML|MEAN)|SIGNAL|INTENSITY|MAP|(T_?)?MASK"
+#: The names under which archives store temperature.
+TEMPERATURE = r"[IT]|TT|TEMP.*|I_?STOKES|STOKES_?I|I_(ML|MEAN)|SIGNAL|INTENSITY|MAP"
+_POLARIZATION = r"[QU](_?(STOKES|POL.*))?|STOKES_?[QU]"
 _ORDERINGS = {"RING": "RING", "NESTED": "NESTED", "NEST": "NESTED"}
 _FRAMES = {
     **dict.fromkeys(("G", "GAL", "GALACTIC"), "G"),
@@ -34,8 +35,8 @@ class MapFile:
     source: Source
     hdu: Hdu
     row: np.dtype[Any]
+    names: list[str]
     column: int
-    column_name: str
     #: Whether column 0 lists the pixels.
     explicit: bool
     nside: int
@@ -43,8 +44,12 @@ class MapFile:
     frame: str | None
 
     @property
+    def column_name(self) -> str:
+        return self.names[self.column]
+
+    @property
     def unit_text(self) -> str:
-        unit = self._column_card("UNIT") or self.hdu.card("BUNIT")
+        unit = self.hdu.card(f"TUNIT{self.column + 1}") or self.hdu.card("BUNIT")
         antenna = self.hdu.card("TEMPTYPE").upper().startswith("ANT")
         return f"{unit} (antenna temperature)".strip() if antenna else unit
 
@@ -92,25 +97,24 @@ class MapFile:
         if self.explicit and np.count_nonzero(listed) != done:
             raise self.source.error("some pixels are listed more than once; keep one row for each")
 
-    def _column_card(self, name: str) -> str:
-        if self.hdu.extension == "IMAGE":
-            return self.hdu.card({"SCAL": "BSCALE", "NULL": "BLANK"}.get(name, f"B{name}"))
-        return self.hdu.card(f"T{name}{self.column + 1}")
-
     def _physical(self, stored: np.ndarray) -> Array:
-        if self._column_card("FORM").upper().endswith("L"):
+        n = self.column + 1
+        if self.hdu.card(f"TFORM{n}").upper().endswith("L"):
             return (stored == ord("T")).astype(np.float64)
+        cards = (f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")
+        if self.hdu.extension == "IMAGE":
+            cards = ("BSCALE", "BZERO", "BLANK")
+        scale, zero, null = map(self.hdu.number, cards)
         with np.errstate(invalid="ignore", over="ignore"):
             values = stored.astype(np.float64)
-            for marker in (self._column_card("NULL"), self.hdu.card("BAD_DATA")):
-                if re.fullmatch(r"[+-]?[\d.]+(e[+-]?\d+)?", marker):
-                    values[stored == float(marker)] = np.nan
+            for marker in (null, self.hdu.number("BAD_DATA")):
+                if marker is not None:
+                    values[stored == marker] = np.nan
             mark_unseen(values)
-            scale, zero = self._column_card("SCAL"), self._column_card("ZERO")
-            return values * float(scale or 1) + float(zero or 0) if scale or zero else values
+            return values * (scale or 1) + (zero or 0) if scale or zero else values
 
     def _indices(self, stored: np.ndarray, size: int) -> IntArray:
-        pixels = stored.astype(np.float64) + float(self.hdu.card("TZERO1") or 0)
+        pixels = stored.astype(np.float64) + (self.hdu.number("TZERO1") or 0)
         if (wrong := ~((pixels >= 0) & (pixels < size) & (pixels == np.rint(pixels)))).any():
             raise self.source.error(
                 f"pixel {pixels[wrong][0]:.12g} is listed, but nside {self.nside} has pixels 0 to "
@@ -135,9 +139,7 @@ def open_map(
         hdu.card("INDXSCHM").upper() == "EXPLICIT" or names[0].upper() in ("PIXEL", "PIX", "IPIX")
     )
     column = _column(source, names, explicit, preferred)
-    if row[column].base.kind not in "iufb" or re.search(
-        "[XPQ]", hdu.card(f"TFORM{column + 1}").upper()
-    ):
+    if re.search("[ACMPQX]", hdu.card(f"TFORM{column + 1}").upper()):
         raise source.error(f"column {names[column]} does not hold plain numbers; choose another")
     if explicit and (row[0].shape != row[column].shape or row[0].base.kind not in "iuf"):
         raise source.error("the first column does not list a pixel for each value; rewrite it")
@@ -154,7 +156,7 @@ def open_map(
             + source.spelled(ordering="RING")
         )
     frame = _agreed(source, "frame", hdu.card("COORDSYS"), _FRAMES)
-    return MapFile(source, hdu, row, column, names[column], explicit, nside, ordering, frame)
+    return MapFile(source, hdu, row, names, column, explicit, nside, ordering, frame)
 
 
 def parse_ordering(text: str, where: str) -> str:
@@ -184,6 +186,8 @@ def _layout(source: Source, hdu: Hdu) -> tuple[np.dtype[Any], list[str]]:
 
     header = hdu.header
     if hdu.extension == "IMAGE" and header["NAXIS"] == 1 and nside_of(header["NAXIS1"]):
+        if header["BITPIX"] not in _IMAGE_TYPES:
+            raise source.truncated()
         return np.dtype([("c0", _IMAGE_TYPES[header["BITPIX"]])]), [""]
     if hdu.extension != "BINTABLE" or hdu.card("ZIMAGE") == "True":
         found = "an ASCII table" if hdu.extension == "TABLE" else "an image"
@@ -191,13 +195,13 @@ def _layout(source: Source, hdu: Hdu) -> tuple[np.dtype[Any], list[str]]:
             f"HDU {hdu} is {found}, not a HEALPix map; give a binary table as healpy.write_map "
             "writes (reproject a flat image first), or choose another hdu"
         )
-    numbers = range(1, header.get("TFIELDS", 0) + 1)
     try:
+        numbers = range(1, header["TFIELDS"] + 1)
         columns = [fits.Column(f"c{n - 1}", hdu.card(f"TFORM{n}")) for n in numbers]
         row = fits.ColDefs(columns).dtype.newbyteorder(">")
-    except (fits.VerifyError, ValueError, TypeError) as error:
+    except (fits.VerifyError, KeyError, ValueError, TypeError) as error:
         raise source.truncated() from error
-    if row.itemsize != header["NAXIS1"]:
+    if header["NAXIS"] != 2 or row.itemsize != header["NAXIS1"]:
         raise source.truncated()
     return row, [hdu.card(f"TTYPE{n}") for n in numbers]
 
@@ -212,10 +216,10 @@ def _column(source: Source, names: list[str], explicit: bool, preferred: tuple[s
         for index in range(first, len(names)):
             if re.fullmatch(pattern, names[index], re.IGNORECASE):
                 return index
-    if len(names) == first + 1:
+    if len(names) == first + 1 and not re.fullmatch(_POLARIZATION, names[first], re.IGNORECASE):
         return first
     raise source.error(
-        f"it is not clear which of the columns {listing(names)} to read; choose one, as in "
+        f"no name among the columns {listing(names)} says which to read; choose one, as in "
         + source.spelled(column=names[first] or first)
     )
 

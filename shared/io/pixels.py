@@ -40,7 +40,7 @@ def nest_to_ring(nside: int, pixels: IntArray | slice) -> IntArray:
 
 
 def mark_unseen(values: Array) -> Array:
-    """Put NaN for UNSEEN, in place. Rounding to float32 or to fewer digits leaves it near enough."""
+    """Put NaN for UNSEEN, in place. It is still known after rounding to float32."""
     values[(values < UNSEEN * (1 - 1e-4)) & (values > UNSEEN * (1 + 1e-4))] = np.nan
     return values
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, StrictInt
+from pydantic import Field
 
 from shared.errors import InputError
-from shared.io.bands import NOISE_POWERS, check_lmax, check_names
+from shared.io.bands import NOISE_POWERS, check_lmax, check_names, checked_ranges
+from shared.io.fits import SIGNATURE
 from shared.io.source import FileOptions, Position, Source
 from shared.io.tables import Model, check_keys, validate_table
 from shared.io.text import decode
@@ -41,15 +42,15 @@ class _TopTable(Table):
     mask_threshold: float | None = Field(None, gt=0)
     init: Any = "pseudo-cl"
     monodipole: bool = True
-    bins: tuple[tuple[StrictInt, StrictInt], ...] = ()
-    fixed: tuple[tuple[StrictInt, StrictInt], ...] = ()
+    bins: Any = ()
+    fixed: Any = ()
     fixed_spectrum: Any = None
     band: Any = None
-    prior: Any = {}
-    sampler: Any = {}
-    output: Any = {}
-    commander: Any = {}
-    magic: Any = {}
+    prior: Any = Field(default_factory=dict)
+    sampler: Any = Field(default_factory=dict)
+    output: Any = Field(default_factory=dict)
+    commander: Any = Field(default_factory=dict)
+    magic: Any = Field(default_factory=dict)
 
 
 class _BandTable(Table):
@@ -68,7 +69,7 @@ class _BandTable(Table):
     beam: Any = None
     fwhm_arcmin: float | None = Field(None, ge=0)
     pixel_window: bool = True
-    templates: dict[str, Any] = {}
+    templates: dict[str, Any] = Field(default_factory=dict)
 
 
 class _PriorTable(Table):
@@ -163,8 +164,8 @@ def read_run_file(path: Path | str) -> RunFile:
         mask_threshold=top.mask_threshold,
         init=None if top.init == "pseudo-cl" else source("init"),
         monodipole=top.monodipole,
-        bins=top.bins,
-        fixed=top.fixed,
+        bins=checked_ranges(top.bins, f"{path}: bins"),
+        fixed=checked_ranges(top.fixed, f"{path}: fixed"),
         fixed_spectrum=source("fixed_spectrum"),
         prior=_prior(top.prior, f"{path}, [prior]"),
         sampler=_table(SamplerSettings, top.sampler, f"{path}, [sampler]"),
@@ -176,10 +177,9 @@ def read_run_file(path: Path | str) -> RunFile:
 def _read_toml(path: Path) -> dict[str, Any]:
     source = Source(path)
     with source.open() as stream:
-        raw = stream.read(2**24)
-    if raw.startswith(b"SIMPLE  ="):
-        raise source.error("this is a FITS file; give the TOML run file that names it")
-    text = decode(raw, source)
+        if (start := stream.read(len(SIGNATURE))) == SIGNATURE:
+            raise source.error("this is a FITS file; give the TOML run file that names it")
+        text = decode(start + stream.read(), source)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -263,7 +263,9 @@ def _band(run: Path, values: Any, number: int) -> BandEntry:
         ordering=table.ordering,
         noise_key=noise_key,
         noise=noise if is_number else source(noise_key, noise, sky),
-        hits=source("hits", table.hits or {}, sky) if noise_key == "sigma0" else None,
+        hits=source("hits", {} if table.hits is None else table.hits, sky)
+        if noise_key == "sigma0"
+        else None,
         mask=None if table.mask is None else source("mask", table.mask, sky),
         beam=(table.fwhm_arcmin or 0.0) if gaussian else source("beam", table.beam),
         pixel_window=table.pixel_window,

@@ -24,16 +24,16 @@ Position = Annotated[StrictInt, Field(ge=0)] | StrictStr
 class FileOptions(Table):
     """The inline table that may stand wherever a key names a file."""
 
-    file: str | None = Field(None, min_length=1)
+    file: str | None = Field(default=None, min_length=1)
     hdu: Position | None = None
     column: Position | None = None
     unit: str | None = None
     ordering: str | None = None
     frame: str | None = None
-    nside: int | None = Field(None, ge=1)
-    threshold: float | None = Field(None, gt=0)
+    nside: int | None = Field(default=None, ge=1)
+    threshold: float | None = Field(default=None, gt=0)
     kind: Kind | None = None
-    first_ell: int | None = Field(None, ge=0, le=2)
+    first_ell: int | None = Field(default=None, ge=0, le=2)
     normalise: bool | None = None
     #: Whether these options overrule a header that says otherwise.
     override: bool = False

@@ -26,6 +26,7 @@ _KINDS: dict[Kind, str] = {
 }
 _TEMPERATURE = "tt?|temperature"
 _BEAM = rf"b{_ELL}?t?|beam|{_TEMPERATURE}"
+_SQUARED_BEAM = rf"b{_ELL}?2|w{_ELL}|window|tt2tt"
 
 
 @dataclass(frozen=True)
@@ -73,14 +74,16 @@ def spectrum_curve(source: Source, lmax: int) -> Curve:
             f"spectrum, or choose its column, as in {source.spelled(column=1)}"
         )
     kind = _kind(source, column, values)
-    unit = stated_unit(source, column.unit, 2) or Unit(power=2)
+    stated = stated_unit(source, column.unit, 2)
+    unit = stated or Unit(power=2)
     to_dl = dl_factor(np.maximum(np.arange(lmax + 1), 1))
     cl = values * unit.scale / (to_dl if kind == "dl" else 1)
     typical = np.median((cl * to_dl)[2:31])
-    if not 0.1 < typical < 1e7:
-        log.warning(
-            f"{source}: D_ℓ is about {typical:.3g} µK² at low ℓ, where the CMB has about 1000; "
-            f"if the unit is not {unit}, state it, as in {source.spelled(unit='K^2')}"
+    if stated is None and not 0.1 < typical < 1e7:
+        raise source.error(
+            f"no unit is stated, and in µK² D_ℓ would be {typical:.3g} at low ℓ, where the CMB has "
+            'about 1000; head the column as in "C_l [K^2]", or state the unit, as in '
+            + source.spelled(unit="K^2")
         )
     return Curve(read_only(cl), column.record(ell) | {"kind": kind, "unit": str(unit)})
 
@@ -88,6 +91,11 @@ def spectrum_curve(source: Source, lmax: int) -> Curve:
 def beam_curve(source: Source, lmax: int) -> Curve:
     """b_ℓ as the file has it: NaN at ℓ = 0 and 1 if it starts later."""
     column = _read_column(source, (_BEAM,))
+    if source.options.column is None and _is_named(column.name, _SQUARED_BEAM):
+        raise source.error(
+            f"the column is named {column.name}, which suggests b_ℓ²; give its square root or, if "
+            f"it is b_ℓ, insist with {source.spelled(column=column.name)}"
+        )
     ell = column.ell
     if ell is None:
         if abs(column.values[0] - 1) > 1e-9:
@@ -124,7 +132,7 @@ def _kind(source: Source, column: _Column, values: Array) -> Kind:
     if kind is None:
         raise source.error(
             "the file does not say whether it holds C_ℓ or D_ℓ = ℓ(ℓ+1)C_ℓ/2π; head its columns "
-            f'"ell C_l" or "ell D_l", or state the kind, "cl" or "dl", as in '
+            '"ell C_l" or "ell D_l", or state the kind, "cl" or "dl", as in '
             + source.spelled(kind=looks_like or "dl")
         )
     if looks_like not in (None, kind):
@@ -183,7 +191,12 @@ def _read_column(source: Source, preferred: tuple[str, ...]) -> _Column:
         )
     if chosen is None:
         named = [k for name in preferred for k in candidates if _is_named(table.names[k], name)]
-        chosen = (named or [k for k in candidates if k > (ell_index or 0) - 1] or candidates)[0]
+        chosen = (named or [k for k in candidates if k >= (ell_index or 0)] or candidates)[0]
+        if table.values[chosen].size > 3 and np.all(np.diff(table.values[chosen]) == 1):
+            raise source.error(
+                f"column {chosen} counts upwards as ℓ does, and holds no values; give a table of "
+                'ℓ and values, with "ell" at the head of the former'
+            )
 
     values, first = table.values[chosen], source.options.first_ell
     ell = None

@@ -21,6 +21,7 @@ def check_keys(
         if key in known:
             continue
         nearest = difflib.get_close_matches(str(key).lower(), list(known), n=1, cutoff=0.6)
+        nearest = nearest or [name for name in known if name.startswith(f"{key}_".lower())]
         if homes and key in homes:
             cure = f"it belongs {homes[key]}"
         elif nearest:

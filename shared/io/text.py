@@ -28,7 +28,7 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
-ELL_NAME = re.compile(r"(?:multipole)?[ _]?(?:l|el|ell|multipoles?)", re.IGNORECASE)
+ELL_NAME = re.compile(r"(?:multipole)?[ _$\\]*(?:l|el|ell|multipoles?)\$?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,9 @@ def parse_columns(text: str, source: Source) -> Columns:
         (number, line.partition("#")[0]) for number, line in lines if not _COMMENT.match(line)
     ]
     content = [(number, line) for number, line in content if line.strip(' \t,;|"')]
-    sample = [line for _, line in content[:: len(content) // 40 + 1]]
-    delimiter = max(" \t;|,", key=lambda mark: sum(_fit(line, mark) for line in sample))
+    delimiter = _delimiter([line for _, line in content])
     rows = _table_rows([(number, _split(line, delimiter)) for number, line in content], source)
-    if delimiter == "," and not any(re.search(r'\.\d|"', line) for line in sample[1:]):
+    if delimiter == "," and not any(re.search(r"[.,]\d", c) for _, cells in rows for c in cells):
         _require_whole_numbers(rows, source)
 
     decimal = _decimal_mark(rows, delimiter, source)
@@ -89,6 +88,14 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip(" \t'") for cell in cells]
 
 
+def _delimiter(lines: list[str]) -> str:
+    # Unless every row has as many, tabs only line the columns up, as spaces do.
+    tabs = {line.count("\t") for line in lines if re.match(r'[\s"]*\d', line)}
+    sample = lines[:: len(lines) // 40 + 1]
+    marks = " \t;|," if len(tabs) == 1 else " ;|,"
+    return max(marks, key=lambda mark: sum(_fit(line, mark) for line in sample))
+
+
 def _fit(line: str, delimiter: str) -> float:
     """How much of a line a delimiter turns into numbers. A lone "1,5" counts as two cells."""
     cells = _split(line, delimiter)
@@ -101,17 +108,20 @@ def _fit(line: str, delimiter: str) -> float:
 
 def _table_rows(rows: Rows, source: Source) -> Rows:
     """The rows between any title and any footer. They must all be alike."""
-    counts = [sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) for _, cells in rows]
-    shapes = Counter((n, len(cells)) for n, (_, cells) in zip(counts, rows, strict=True) if n)
+    places = [[k for k, cell in enumerate(cells) if _NUMBER.fullmatch(cell)] for _, cells in rows]
+    counts = [len(place) for place in places]
+    shapes = Counter((p[0], len(p), len(row[1])) for p, row in zip(places, rows, strict=True) if p)
     if not shapes:
         raise source.error("no table of numbers was found; give one row for each ℓ")
-    (numbers, width), _ = shapes.most_common(1)[0]
-    inside = [
-        index
-        for index, (_, cells) in enumerate(rows)
-        if counts[index] >= numbers
-        or not any(re.search(r"[^\W\d]|^[-=]{2}", c) and not _NUMBER.fullmatch(c) for c in cells)
-    ]
+    (first, numbers, width), _ = shapes.most_common(1)[0]
+
+    def is_prose(index: int) -> bool:
+        cells = rows[index][1]
+        if places[index][:1] == [first] and (counts[index] >= numbers or len(cells) == width):
+            return False
+        return any(re.search(r"[^\W\d]|^[-=]{2}", c) and not _NUMBER.fullmatch(c) for c in cells)
+
+    inside = [index for index in range(len(rows)) if not is_prose(index)]
     table = range(inside[0], inside[-1] + 1)
     for index in table:
         number, cells = rows[index]
@@ -175,9 +185,13 @@ def _heading(above: list[str], delimiter: str, width: int) -> tuple[list[str], l
     """Names and units, from the nearest line above the table that has a name for each column."""
     for line in [line for line in reversed(above) if re.search(r"[^\W\d]", line)][:3]:
         bare = re.sub(r"^\s*(?:[#!%]+|//)\s*", "", line)
-        for cells in (_split(bare, delimiter), re.split(r"\s+(?![\[(/*])", bare.strip())):
+        words = re.split(r"\s+(?![\[(/*])", bare.strip())
+        for cells in (_split(bare, delimiter), words, re.split(r"\t+| {2,}", bare.strip())):
             cells = [cell.strip(" ,;\"'") for cell in cells]
-            parts = [re.fullmatch(r"(.*?)(?:\s*[\[(]([^\])+]*)[\])])?", cell) for cell in cells]
+            parts = [
+                re.fullmatch(r"(.*?)(?:\s*[\[(](?!l\)|ell\))([^\])+]*)[\])])?", cell)
+                for cell in cells
+            ]
             names = [part[1] for part in parts if part]
             # A remark may have as many words as the table has columns; a heading names ℓ.
             if len(names) == width and (bare == line or any(map(ELL_NAME.fullmatch, names))):

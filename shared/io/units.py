@@ -69,7 +69,7 @@ def parse_unit(text: str, where: str, power: int = 1) -> Unit:
     if unit is None and is_brightness(text):
         raise InputError(
             f"{where}: {text!r} is not a thermodynamic temperature, and converting it needs the "
-            'bandpass; give what one of it is worth in CMB temperature, such as "1.26 mK"'
+            'bandpass; give what one of it is worth in CMB temperature, as "FACTOR mK"'
         )
     if unit is None or unit.power not in (1, power):
         known = ", ".join(str(Unit(prefix, power)) for prefix in ("", "m", "u"))
@@ -79,20 +79,20 @@ def parse_unit(text: str, where: str, power: int = 1) -> Unit:
 
 def is_quantity(text: str) -> bool:
     """Whether the text is meant as a number with or without a unit, and not as a file's name."""
-    return bool(re.fullmatch(rf"\s*{_NUMBER}(?:,\d+)?(?:\s*[^\d./][^.]*)?", text.casefold()))
+    return bool(re.fullmatch(rf"\s*{_NUMBER}(?:,\d+)?(?:\s*[^\d.][^.]*)?", text.casefold()))
 
 
 def parse_quantity(value: float | str, where: str, default: Unit) -> float:
-    """A positive number such as "30 uK", in µK to the power of ``default``, the unit of a bare one."""
+    """A positive number such as "30 uK", in µK to its power. A bare one is in ``default``."""
     if isinstance(value, str):
-        parts = re.fullmatch(rf"\s*({_NUMBER})\s*([^,]*|[^,\d].*)", value, re.IGNORECASE)
-        if not parts:
+        parts = re.fullmatch(rf"\s*({_NUMBER})\s*((?:1?/|[^\W\d_]|[(\[]).*)?", value, re.IGNORECASE)
+        if not parts or (parts[2] and (recognise(parts[2]) or default).power != default.power):
             raise InputError(
-                f'{where}: {value!r} is not understood; give a number and a unit such as "2.5 uK", '
-                "with a decimal point"
+                f"{where}: {value!r} is not understood; give a number, with any decimals after a "
+                f'point, and a unit, as in "2.5 {Unit(power=default.power)}"'
             )
         number = float(parts[1].lower().replace("d", "e"))
-        unit = parse_unit(parts[2], where, default.power) if parts[2].strip() else default
+        unit = parse_unit(parts[2], where, default.power) if parts[2] else default
     else:
         number, unit = float(value), default
     if not 0 < number < float("inf"):
