@@ -26,7 +26,7 @@ from shared.run.plan import make_plan
 from shared.run.setup import set_up
 from shared.sphere.grid import Grid
 from shared.store.folder import RunFolder
-from shared.store.pieces import ChainStore, length
+from shared.store.pieces import ChainStore
 from shared.team import Team
 
 
@@ -51,7 +51,7 @@ def _time_draws(flags: argparse.Namespace) -> dict[str, Any] | None:
     if flags.resume:
         folder = RunFolder(flags.resume)
         warmup = folder.header().settings["warmup"]
-        saved = folder.chain(0).latest_state(length(folder.chain(0).pieces()))
+        saved = folder.chain(0).latest_state()
     overrides = {"method": flags.method, "warmup": warmup}
     plan = make_plan(import_module(f"{flags.code}.code").CODE, flags.run_file, overrides)
     team, bands = Team(flags.threads), plan.band_names

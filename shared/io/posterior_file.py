@@ -1,5 +1,7 @@
 """``posterior.nc``: NetCDF-4 in ArviZ's layout."""
 
+import io
+import itertools
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -30,6 +32,8 @@ _DIMENSIONS = {
     "template_amplitude": ("template",),
 }
 _UNITS = {"cl": "uK^2", "sigma_ell": "uK^2", "monodipole": "uK"}
+_ZEROS = bytes(2**16)
+_NO_DRAWS = {"cl": np.zeros(0), "sigma_ell": np.zeros(0)}
 
 
 def open_posterior(source: str | os.PathLike[str]) -> "xr.DataTree":
@@ -73,33 +77,52 @@ def stream_posterior(
     path: Path, header: Header, phases: Mapping[str, tuple[int, Sequence[Iterable[Block]]]]
 ) -> None:
     """Write a block at a time. A phase, "" or "warmup_", has its length and each chain's blocks."""
+    import h5py
+
+    blocks = {phase: [iter(chain) for chain in chains] for phase, (_, chains) in phases.items()}
+    forms = {}
+    for phase, (draws, chains) in phases.items():
+        if first := next(blocks[phase][0], None):
+            blocks[phase][0] = itertools.chain([first], blocks[phase][0])
+        forms[phase] = (len(chains), draws, first or _NO_DRAWS)
+    skeleton = _skeleton(header, forms)
+    size = sum(c * d * v[:1].nbytes for c, d, block in forms.values() for v in block.values())
+
+    with replacing(path) as scratch:
+        # HDF5 crashes the process after a failed write, so it must not be the one to find the
+        # disk full: the skeleton is made in memory, and the rest of the room is claimed first.
+        with scratch.open("wb") as raw:
+            raw.write(skeleton)
+            for _ in range(size // len(_ZEROS) + 2):
+                raw.write(_ZEROS)
+        # h5netcdf takes milliseconds over each assignment, and a long run has thousands of blocks.
+        with h5py.File(scratch, "r+", locking=False) as file:
+            for phase in phases:
+                for chain, own in enumerate(blocks[phase]):
+                    start = 0
+                    for block in own:
+                        stop = start + len(block["cl"])
+                        for name, values in block.items():
+                            file[f"{_place(phase, name)[0]}/{name}"][chain, start:stop] = values
+                        start = stop
+
+
+def _skeleton(header: Header, forms: Mapping[str, tuple[int, int, Block]]) -> bytes:
+    """The file with no draws in it yet, from each phase's chains, draws and an example block."""
     import h5netcdf
 
-    coordinates = _coordinates(header)
-    # Through a Python file, a full disk is an OSError rather than a half-closed HDF5 handle.
-    with replacing(path) as scratch, scratch.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+    coordinates, memory = _coordinates(header), io.BytesIO()
+    with h5netcdf.File(memory, "w") as file:
         file.attrs.update(header.attributes)
         constants = file.create_group("constant_data")
         _add_coordinate(constants, "ell", coordinates["ell"])
         for name, values in header.constants.items():
             constants.create_variable(name, ("ell",) * np.ndim(values), data=np.array(values))
-        for phase, (draws, chains) in phases.items():
-            coordinates |= {"chain": np.arange(len(chains)), "draw": np.arange(draws)}
-            stored: dict[str, Any] = {}
-            if draws == 0:
-                for name in ("cl", "sigma_ell"):
-                    _add_variable(file, phase, name, np.dtype(float), coordinates)
-            for chain, blocks in enumerate(chains):
-                start = 0
-                for block in blocks:
-                    stop = start + len(block["cl"])
-                    for name, values in block.items():
-                        if name not in stored:
-                            stored[name] = _add_variable(
-                                file, phase, name, values.dtype, coordinates
-                            )
-                        stored[name][chain, start:stop] = values
-                    start = stop
+        for phase, (chains, draws, example) in forms.items():
+            coordinates |= {"chain": np.arange(chains), "draw": np.arange(draws)}
+            for name, values in example.items():
+                _add_variable(file, phase, name, values.dtype, coordinates)
+    return memory.getvalue()
 
 
 def posterior_tree(header: Header, phases: Mapping[str, Block]) -> "xr.DataTree":
@@ -142,15 +165,13 @@ def _attributes(name: str) -> dict[str, str]:
 
 def _add_variable(
     file: "h5netcdf.File", phase: str, name: str, dtype: np.dtype, coordinates: Block
-) -> "h5netcdf.Variable":
+) -> None:
     where, dimensions = _place(phase, name)
     group = file[where] if where in file else file.create_group(where)
     for dimension in dimensions:
         if dimension not in group.dimensions:
             _add_coordinate(group, dimension, coordinates[dimension])
-    variable = group.create_variable(name, dimensions, dtype)
-    variable.attrs.update(_attributes(name))
-    return variable
+    group.create_variable(name, dimensions, dtype).attrs.update(_attributes(name))
 
 
 def _add_coordinate(group: "h5netcdf.Group", name: str, values: np.ndarray) -> None:

@@ -50,7 +50,7 @@ def collect(folder: RunFolder) -> Collected:
             for phase, (start, stop) in spans.items()
         }
         stream_posterior(folder.posterior, header, phases)
-        sky = _write_sky_maps(folder, header, lengths) if header.settings["maps"] else None
+        sky = _write_sky_maps(folder, header) if header.settings["maps"] else None
     return Collected([max(n - warmup, 0) for n in lengths], sky and (sky.sky, sky.amplitudes))
 
 
@@ -76,10 +76,10 @@ def save_map(path: Path, values: Array, settings: Mapping[str, Any]) -> None:
         write_map(scratch, values.astype(np.float32), coord=settings.get("frame"))
 
 
-def _write_sky_maps(folder: RunFolder, header: Header, lengths: list[int]) -> SkySummary | None:
+def _write_sky_maps(folder: RunFolder, header: Header) -> SkySummary | None:
     def moments() -> Iterator[SkyMoments]:
-        for number, steps in enumerate(lengths):
-            found = folder.chain(number).latest_state(steps)
+        for number in range(header.settings["chains"]):
+            found = folder.chain(number).latest_state()
             if found and (sums := saved_moments(found[1])):
                 yield sums
 

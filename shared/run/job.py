@@ -48,8 +48,8 @@ def run_job(
         warn_of_misfit(folder)
     if collected.draws < plan.sampler.draws:
         raise Stopped(
-            f"Stopped by {stop.reason} with {collected.draws} of {plan.sampler.draws} draws a "
-            f"chain in {folder.posterior}. The same command resumes the run."
+            f"Stopped by {stop.take_reason()} with {collected.draws} of {plan.sampler.draws} "
+            f"draws a chain in {folder.posterior}. The same command resumes the run."
             if speaks
             else ""
         )

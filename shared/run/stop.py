@@ -20,21 +20,22 @@ class Stop:
 
     def __init__(self, max_time: float | None = None) -> None:
         self._deadline = time.monotonic() + (float("inf") if max_time is None else max_time)
-        self._reason = multiprocessing.RawValue("i", 0)
+        # A pipe with something in it is the flag: unlike shared memory, it needs no disk.
+        self._flag, self._setter = multiprocessing.Pipe(duplex=False)
 
     def request(self, reason: int = _ASKED) -> None:
-        if not self._reason.value:
-            self._reason.value = reason
+        if not self._flag.poll():
+            self._setter.send(reason)
 
     def due(self, next_step_seconds: float = 0.0) -> bool:
         """Whether to stop rather than take a step of that length."""
         if time.monotonic() + next_step_seconds > self._deadline:
             self.request(_TIME_IS_UP)
-        return bool(self._reason.value)
+        return self._flag.poll()
 
-    @property
-    def reason(self) -> str:
-        code = self._reason.value
+    def take_reason(self) -> str:
+        """Why the job stopped. It clears the request, so it is for when all have seen it."""
+        code = self._flag.recv() if self._flag.poll() else _ASKED
         if code > 0:
             return signal.Signals(code).name
         return "--max-time" if code == _TIME_IS_UP else "a request from another process"

@@ -4,6 +4,7 @@
 starts from. The draws are written first, and the older state is the way back from a damaged end.
 """
 
+import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -42,7 +43,7 @@ class ChainStore:
             end = _numbers(path)[1]
         return files
 
-    def latest_state(self, end: int) -> tuple[int, Arrays] | None:
+    def latest_state(self, end: float = math.inf) -> tuple[int, Arrays] | None:
         """The last sound state at or before step ``end``."""
         # A running job may replace both states between the listing and the reading.
         for _ in range(3):
