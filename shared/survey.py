@@ -4,6 +4,7 @@ import logging
 import math
 from dataclasses import dataclass
 
+import ducc0
 import numpy as np
 
 from shared.arrays import Array, BoolArray
@@ -12,19 +13,20 @@ from shared.errors import InputError
 from shared.io.maps import FRAME_NAMES
 from shared.spectrum import Prior, SpectrumModel, dl_factor
 from shared.team import Team
-from shared.templates import Templates
 
 log = logging.getLogger("cmb_gibbs")
 
 #: The CMB has an rms of 30 to 120 µK, and a slip of a prefix is a factor of 1000.
 _PLAUSIBLE_RMS = (1.0, 5000.0)
+#: About this many pixels of a large map are enough to judge its amplitude.
+_SAMPLE = 100_000
 #: A chain stays away from D = 0 when the log-likelihood there is this far below its peak.
 _SAFE_LOG_LIKELIHOOD = 20.0
 
 
 @dataclass(frozen=True)
 class _Facts:
-    """Of one band. ``rms`` and ``chi_square`` are of the map less its best-fit templates."""
+    """Of one band. ``rms`` and ``chi_square`` (a pixel) are of the map less its best-fit T w."""
 
     name: str
     sky_fraction: float
@@ -41,7 +43,7 @@ def review(data: Dataset, team: Team, cl: Array) -> None:
     Collective: every process raises the same error, and only the first one logs.
     """
     depth = team.sum(band.depth for band in data.bands)
-    facts = team.gather(_facts(band, data.monodipole, team.threads) for band in data.bands)
+    facts = team.gather(_facts(band, data.monodipole) for band in data.bands)
     _require_proper(data.model, depth, sum(band.free_pixels for band in facts))
     if team.rank == 0:
         sky_fraction = max(band.sky_fraction for band in facts)
@@ -53,17 +55,27 @@ def review(data: Dataset, team: Team, cl: Array) -> None:
             log.warning(message)
 
 
-def _facts(band: Band, monodipole: bool, threads: int) -> _Facts:
-    templates, weight = Templates(band, monodipole, threads), band.inverse_noise
-    fit = np.linalg.solve(templates.gram(weight), templates.adjoint(weight * band.temperature))
-    squares = templates.synthesis(fit)
-    squares -= band.temperature
-    np.square(squares, out=squares)
-    free = band.observed_pixels - templates.count
-    rms = math.sqrt(squares.sum(where=weight > 0) / max(free, 1))
-    zeros = 1 - np.count_nonzero(band.temperature) / band.observed_pixels
-    sky_fraction = band.observed_pixels / weight.size
-    return _Facts(band.name, sky_fraction, free, zeros, rms, float(squares @ weight))
+def _facts(band: Band, monodipole: bool) -> _Facts:
+    size, observed = band.temperature.size, band.observed_pixels
+    pixels = np.arange(0, size, (observed // _SAMPLE) | 1)
+    pixels = pixels[band.inverse_noise[pixels] > 0]
+    sky, root_weight = band.temperature[pixels], np.sqrt(band.inverse_noise[pixels])
+    columns = [template[pixels] for template in band.templates.values()]
+    if monodipole:
+        vectors = ducc0.healpix.Healpix_Base(band.nside, "RING").pix2vec(pixels)
+        columns += [np.ones(pixels.size), *vectors.T]
+    design = np.reshape(columns, (len(columns), pixels.size)).T * root_weight[:, None]
+    design /= np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
+    residual = root_weight * sky - design @ np.linalg.lstsq(design, root_weight * sky)[0]
+    free = max(pixels.size - len(columns), 1)
+    return _Facts(
+        name=band.name,
+        sky_fraction=observed / size,
+        free_pixels=observed - len(columns),
+        zeros=np.count_nonzero(sky == 0) / max(pixels.size, 1),
+        rms=math.sqrt(np.sum((residual / root_weight) ** 2) / free),
+        chi_square=float(residual @ residual) / free,
+    )
 
 
 def _require_proper(model: SpectrumModel, depth: Array, free_pixels: int) -> None:
@@ -114,10 +126,10 @@ def _amplitude_warnings(band: _Facts) -> list[str]:
             f"band {band.name}: the map's rms is {band.rms:.3g} µK after any mono/dipole and "
             "templates are removed, where the CMB has about 100 µK; check its unit and its mask"
         ]
-    if band.free_pixels > 100 and band.chi_square < 0.5 * band.free_pixels:
+    if band.free_pixels > 100 and band.chi_square < 0.5:
         return [
             f"band {band.name}: the map, sky and all, varies only "
-            f"{math.sqrt(band.chi_square / band.free_pixels):.2g} times as much as its noise alone "
+            f"{math.sqrt(band.chi_square):.2g} times as much as its noise alone "
             "should; check the noise and its unit"
         ]
     return []
@@ -203,7 +215,7 @@ def _reading(data: Dataset, label: str) -> str:
 
 
 def _band_lines(data: Dataset, band: Band) -> list[tuple[str, str]]:
-    label, facts = f"band {band.name}:", _facts(band, data.monodipole, 1)
+    label, facts = f"band {band.name}:", _facts(band, data.monodipole)
     lines = [("map", _reading(data, f"{label} map").strip("()") or f"nside {band.nside}")]
     if f"{label} mask" in data.digests:
         lines.append(("mask", _reading(data, f"{label} mask").strip("()")))
@@ -212,7 +224,7 @@ def _band_lines(data: Dataset, band: Band) -> list[tuple[str, str]]:
     spread = f" in the median, from {low:.4g} to {high:.4g}" if low < high else ""
     lines += [
         ("sky fraction", f"{facts.sky_fraction:.1%} ({band.observed_pixels} pixels)"),
-        ("map rms", f"{facts.rms:.4g} µK, less any mono/dipole and templates"),
+        ("map rms", f"{facts.rms:.3g} µK, less any mono/dipole and templates"),
         ("noise", f"{typical:.4g} µK a pixel{spread}"),
     ]
     for key in ("rms", "variance", "inverse_variance", "sigma0", "hits"):

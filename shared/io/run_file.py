@@ -1,5 +1,6 @@
 """The run file: its keys are checked here, and none of the files that it names is opened."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from shared.io.bands import NOISE_POWERS, check_lmax, check_names, checked_range
 from shared.io.fits import SIGNATURE
 from shared.io.source import FileOptions, Position, Source
 from shared.io.tables import Model, check_keys, validate_table
-from shared.io.text import decode
+from shared.io.text import UNKNOWN, decode
 from shared.io.units import is_quantity
 from shared.settings import OutputSettings, SamplerSettings, Table
 from shared.spectrum import Prior, Range
@@ -180,11 +181,17 @@ def _read_toml(path: Path) -> dict[str, Any]:
         if (start := stream.read(len(SIGNATURE))) == SIGNATURE:
             raise source.error("this is a FITS file; give the TOML run file that names it")
         text = decode(start + stream.read(), source)
+    lines = text.replace("\xa0", " ").split("\n")
+    for number, line in enumerate(lines, start=1):
+        if UNKNOWN in line.partition("#")[0]:
+            raise source.error(f"line {number} is in an unknown code page; save the file as UTF-8")
     try:
-        return tomllib.loads(text)
+        return tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        quoted = f" in {lines[int(place[1]) - 1][:80]!r}" if place else ""
         raise source.error(
-            f'this is not valid TOML: {error}; put text in straight quotes ("30 uK"), and write '
+            f"this is not valid TOML: {error}{quoted}; put text in straight quotes, and write "
             "decimal points, / in paths, and each key once"
         ) from None
 

@@ -71,7 +71,7 @@ def spectrum_curve(source: Source, lmax: int) -> Curve:
     if (values < 0).any():
         raise source.error(
             f"the spectrum is negative at ℓ = {np.argmax(values < 0)}; give a theory's TT "
-            f"spectrum, or choose its column, as in {source.spelled(column=1)}"
+            "spectrum, or choose that with the option column"
         )
     kind = _kind(source, column, values)
     stated = stated_unit(source, column.unit, 2)
@@ -130,10 +130,11 @@ def _kind(source: Source, column: _Column, values: Array) -> Kind:
     healpix = column.hdu is not None and column.name.upper() == "TEMPERATURE"
     kind = asked or named or ("cl" if healpix and looks_like != "dl" else None)
     if kind is None:
+        example = looks_like or "dl"
         raise source.error(
             "the file does not say whether it holds C_ℓ or D_ℓ = ℓ(ℓ+1)C_ℓ/2π; head its columns "
             '"ell C_l" or "ell D_l", or state the kind, "cl" or "dl", as in '
-            + source.spelled(kind=looks_like or "dl")
+            + (source.spelled(kind=example) if source.key else f"--kind {example}")
         )
     if looks_like not in (None, kind):
         log.warning(f"{source}: read as {kind!r}, but its shape is that of {looks_like!r}")
@@ -181,22 +182,12 @@ def _read_column(source: Source, preferred: tuple[str, ...]) -> _Column:
         hdu, table = None, parse_columns(decode(raw, source), source)
     numeric = [index for index, values in enumerate(table.values) if np.isfinite(values).any()]
     ell_index = _ell_column(table, numeric)
-    candidates = [index for index in numeric if index != ell_index]
-    chosen = source.chosen_column(table.names)
-    if not candidates or chosen not in (None, *candidates):
+    chosen = _value_column(source, table, ell_index, preferred)
+    if chosen == ell_index or chosen not in numeric:
         raise source.error(
-            f"of the columns {listing(table.names)}, "
-            + ("none holds values" if chosen is None else f"{chosen} holds no values")
-            + "; give ℓ and a value in each row, and count columns from 0"
+            f"of the columns {listing(table.names)}, number {chosen} holds no values; give ℓ and a "
+            "plain number in each row, or choose another with the option column"
         )
-    if chosen is None:
-        named = [k for name in preferred for k in candidates if _is_named(table.names[k], name)]
-        chosen = (named or [k for k in candidates if k >= (ell_index or 0)] or candidates)[0]
-        if table.values[chosen].size > 3 and np.all(np.diff(table.values[chosen]) == 1):
-            raise source.error(
-                f"column {chosen} counts upwards as ℓ does, and holds no values; give a table of "
-                'ℓ and values, with "ell" at the head of the former'
-            )
 
     values, first = table.values[chosen], source.options.first_ell
     ell = None
@@ -210,6 +201,24 @@ def _read_column(source: Source, preferred: tuple[str, ...]) -> _Column:
             first = int(hdu.card("LMIN")) if hdu and hdu.card("LMIN").isdigit() else 0
         ell = first + np.arange(values.size, dtype=np.float64)
     return _Column(chosen, table.names[chosen], table.units[chosen], values, ell, hdu)
+
+
+def _value_column(
+    source: Source, table: Columns, ell_index: int | None, preferred: tuple[str, ...]
+) -> int:
+    """Chosen by name or place alone, so that an unreadable column never yields to the next."""
+    if (chosen := source.chosen_column(table.names)) is not None:
+        return chosen
+    others = [index for index in range(len(table.names)) if index != ell_index]
+    named = [k for name in preferred for k in others if _is_named(table.names[k], name)]
+    chosen = (named or [k for k in others if k >= (ell_index or 0)] or others or [0])[0]
+    values = table.values[chosen]
+    if chosen != ell_index and values.size > 3 and np.all(np.diff(values) == 1):
+        raise source.error(
+            f"column {chosen} counts upwards as ℓ does, and holds no values; give a table of ℓ and "
+            'values, with "ell" at the head of the former'
+        )
+    return chosen
 
 
 def _ell_column(table: Columns, numeric: list[int]) -> int | None:

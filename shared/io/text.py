@@ -21,13 +21,20 @@ _MARKS = (
 _COMMENT = re.compile(r"""^\s*"?(?:[#!%]+|//)""")
 #: Fortran writes D for E, and drops the letter before an exponent of three digits.
 _NUMBER = re.compile(
-    r"[+-]?(?:(?:\d+(?:[.,]\d+)*\.?|[.,]\d+)(?:[ed][+-]?\d+|(?<=\d)[+-]\d{3})?|nan|inf(?:inity)?)",
+    r"[+-]?(?:nan|inf(?:inity)?|(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+|(?<=\d)[+-]\d{3})?"
+    r"|[1-9]\d{0,2}(?:(?:,\d{3})+(?:\.\d*)?|(?:\.\d{3})+(?:,\d*)?))",
     re.IGNORECASE,
 )
+#: A no-break or thin space before thousands, in a number that a delimiter sets apart.
+_GROUPING_SPACE = re.compile(r'([\t;, "]-?[1-9]\d{0,2})[\xa0\u202f\u2009](?=\d{3}(?!\d))')
 _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
+#: A column's name, and any unit in brackets after it.
+_NAME = re.compile(r"(.*?)(?:\s*[\[(](?!l\)|ell\))([^\])+]*)[\])])?")
+#: What :func:`decode` puts for a byte that is not of the encoding.
+UNKNOWN = "\ufffd"
 ELL_NAME = re.compile(r"(?:multipole)?[ _$\\]*(?:l|el|ell|multipoles?)\$?", re.IGNORECASE)
 
 
@@ -46,11 +53,9 @@ def decode(raw: bytes, source: Source) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 4:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Numbers and keys are ASCII in every code page, and µ is the same in the Western ones.
-        text = raw.decode("cp1252", "replace")
+    text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+    # Which code page a byte is from cannot be known, but the Western ones agree on µ and ².
+    text = re.sub("[\udc80-\udcff]", UNKNOWN, text.translate({0xDCB5: "µ", 0xDCB2: "²"}))
     if "\0" in text:
         raise source.error("this is not a text file, or it is damaged; save it as UTF-8 text")
     return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
@@ -58,6 +63,7 @@ def decode(raw: bytes, source: Source) -> str:
 
 def parse_columns(text: str, source: Source) -> Columns:
     """The table in a text, less its comments, title and blank lines."""
+    text = _GROUPING_SPACE.sub(r"\1", text)
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\u200b", "")
     lines = list(enumerate(text.split("\n"), start=1))
     content = [
@@ -74,7 +80,7 @@ def parse_columns(text: str, source: Source) -> Columns:
     values = np.full((width, len(rows)), np.nan)
     for index, (_, cells) in enumerate(rows):
         values[: len(cells), index] = [_value(cell, decimal) for cell in cells]
-    names, units = _heading([line for _, line in lines[: rows[0][0] - 1]], delimiter, width)
+    names, units = _heading([line for _, line in lines[: rows[0][0] - 1]], delimiter, values)
     return Columns(list(values), names, units)
 
 
@@ -89,10 +95,11 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    # Unless every row has as many, tabs only line the columns up, as spaces do.
-    tabs = {line.count("\t") for line in lines if re.match(r'[\s"]*\d', line)}
+    rows = [line for line in lines if re.match(r'[\s"]*\d', line)]
+    # Tabs that are doubled, or vary in number, only line the columns up as spaces do.
+    aligning = len({row.count("\t") for row in rows}) > 1 or all("\t\t" in row for row in rows)
     sample = lines[:: len(lines) // 40 + 1]
-    marks = " \t;|," if len(tabs) == 1 else " ;|,"
+    marks = " ;|," if aligning else " \t;|,"
     return max(marks, key=lambda mark: sum(_fit(line, mark) for line in sample))
 
 
@@ -119,7 +126,8 @@ def _table_rows(rows: Rows, source: Source) -> Rows:
         cells = rows[index][1]
         if places[index][:1] == [first] and (counts[index] >= numbers or len(cells) == width):
             return False
-        return any(re.search(r"[^\W\d]|^[-=]{2}", c) and not _NUMBER.fullmatch(c) for c in cells)
+        words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
+        return not counts[index] or any(re.search(r"[^\W\d]", word) for word in words)
 
     inside = [index for index in range(len(rows)) if not is_prose(index)]
     table = range(inside[0], inside[-1] + 1)
@@ -181,19 +189,22 @@ def _value(cell: str, decimal: str) -> float:
         return np.nan
 
 
-def _heading(above: list[str], delimiter: str, width: int) -> tuple[list[str], list[str]]:
-    """Names and units, from the nearest line above the table that has a name for each column."""
+def _heading(above: list[str], delimiter: str, values: Array) -> tuple[list[str], list[str]]:
+    """Names and units, from a line just above the table that has a name for each column."""
+    whole = np.mean(values == np.rint(values), axis=1) > 0.9
+    plain = []
     for line in [line for line in reversed(above) if re.search(r"[^\W\d]", line)][:3]:
         bare = re.sub(r"^\s*(?:[#!%]+|//)\s*", "", line)
         words = re.split(r"\s+(?![\[(/*])", bare.strip())
         for cells in (_split(bare, delimiter), words, re.split(r"\t+| {2,}", bare.strip())):
-            cells = [cell.strip(" ,;\"'") for cell in cells]
-            parts = [
-                re.fullmatch(r"(.*?)(?:\s*[\[(](?!l\)|ell\))([^\])+]*)[\])])?", cell)
-                for cell in cells
-            ]
-            names = [part[1] for part in parts if part]
+            parts = [part for cell in cells if (part := _NAME.fullmatch(cell.strip(" ,;\"'")))]
+            if len(parts) != len(values):
+                continue
+            heading = [part[1] for part in parts], [part[2] or "" for part in parts]
             # A remark may have as many words as the table has columns; a heading names ℓ.
-            if len(names) == width and (bare == line or any(map(ELL_NAME.fullmatch, names))):
-                return names, [part[2] or "" for part in parts if part]
-    return [""] * width, [""] * width
+            ell = [k for k, name in enumerate(heading[0]) if ELL_NAME.fullmatch(name)]
+            if ell and whole[ell[0]]:
+                return heading
+            if not ell and bare == line:
+                plain.append(heading)
+    return plain[0] if plain else ([""] * len(values), [""] * len(values))

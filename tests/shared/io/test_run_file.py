@@ -62,7 +62,7 @@ def test_priors(read, table, prior):
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_encodings_and_line_ends(read, encoding, newline):
-    text = run_text(rms='"30 µK"', name='"Zürich"')
+    text = run_text(rms='"30 µK"', top="# Zürich")
     assert read(text.replace("\n", newline), encoding) == read(text)
 
 
@@ -119,6 +119,12 @@ def test_refusals_name_the_file_and_the_key(read, text, words):
     message = refusal(read, text)
     assert "run.toml" in message
     assert words in message
+
+
+def test_a_name_in_a_code_page_is_not_guessed(read):
+    text = run_text(name='"Zürich"')
+    assert read(text.replace(" = ", "\xa0= ")).bands[0].name == "Zürich"
+    assert "line 4 is in an unknown code page" in refusal(read, text, "cp1252")
 
 
 def test_a_missing_run_file(tmp_path):

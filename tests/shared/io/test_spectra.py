@@ -48,6 +48,10 @@ def forms(v):
         "spaces and decimal commas": commas(lines("{ell} {v}", v)),
         "thousands": lines("{ell}\t{v:,}", v),
         "thousands by points": lines("{ell};{v:,}", v).translate({44: 46, 46: 44}),
+        "thousands by spaces": lines("{ell}\t{v:,}", v).translate({44: 0xA0, 46: 44}),
+        "double tabs": lines("{ell}\t\t{v}", v),
+        "row of units": "ell,TT\n-,l\n" + lines("{ell},{v}", v),
+        "fenced": "```\n" + lines("{ell},{v}", v) + "```",
         "Fortran": lines("{ell:.4E} {v:.9E} 0.1-100", v).replace("E", "D"),
         "descending": "\n".join(lines("{ell} {v}", v).splitlines()[::-1]),
     }
@@ -55,8 +59,8 @@ def forms(v):
 
 @pytest.mark.parametrize("form", forms(DL))
 def test_each_text_form_of_a_beam_and_a_spectrum(folder, form):
-    (folder / "beam.txt").write_text(forms(BEAM)[form])
-    (folder / "dl.txt").write_text(forms(DL)[form])
+    (folder / "beam.txt").write_text(forms(BEAM)[form], encoding="utf-8")
+    (folder / "dl.txt").write_text(forms(DL)[form], encoding="utf-8")
     assert_clean(load(folder))
     np.testing.assert_allclose(read_spectrum(folder / "dl.txt", LMAX, "dl"), CL[: LMAX + 1], 1e-14)
 
@@ -180,6 +184,7 @@ CLEAN = lines("{ell} {v}", BEAM)
         (commas(lines("{v}", BEAM)), "may be a decimal comma"),
         (lines("{ell} 1,000"), "may be a decimal comma or mark thousands"),
         (lines("{ell} {ell} {v}", BEAM), "counts upwards"),
+        (lines("{ell},{v} units,1.0", BEAM), "number 1 holds no values"),
         ("ell W_l\n" + CLEAN, "suggests b_ℓ²"),
         ("# nothing\n", "no table"),
         ("\x89HDF\0\0 1 2 3 4 5 6 7 8 9", "not a text file"),

@@ -4,6 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
+from shared import survey
 from shared.errors import InputError
 from shared.inputs import Prior, make_band, make_dataset
 from shared.survey import describe, review
@@ -12,6 +13,7 @@ from tests.shared.io.helpers import ELL, KEEP, LMAX, RMS, SIZE, SKY, load, refus
 from tests.toy import flat_cl, on_team
 
 DIPOLE = 1e5 * (1 + hp.pix2vec(16, np.arange(SIZE))[0])
+SPREAD = np.sqrt(np.sum(hp.remove_dipole(SKY) ** 2) / (SIZE - 4))
 #: With it and an rms of 100 µK, signal-to-noise is 26 at ℓ = 2 and 0.07 at ℓ = 12.
 STEEP = np.exp(-ELL * (ELL + 1) / 120)
 
@@ -40,8 +42,8 @@ def test_sound_input_with_a_huge_dipole_draws_no_warning(warnings):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"map": (SKY + DIPOLE) / 1e3}, f"rms is {SKY.std() / 1e3:.3g} µK"),
-        ({"map": SKY * 1e3}, f"rms is {SKY.std() * 1e3:.3g} µK"),
+        ({"map": (SKY + DIPOLE) / 1e3}, f"rms is {SPREAD / 1e3:.3g} µK"),
+        ({"map": SKY * 1e3}, f"rms is {SPREAD * 1e3:.3g} µK"),
         ({"rms": 1e5}, "varies only 0.001 times"),
         ({"map": SKY * KEEP}, f"{np.mean(~KEEP):.0%} of the observed pixels are exactly 0"),
         ({"rms": 10}, "signal-to-noise is still 7.31 at lmax = 12"),
@@ -50,6 +52,12 @@ def test_sound_input_with_a_huge_dipole_draws_no_warning(warnings):
 def test_one_warning_for_each_doubt(warnings, keys, words):
     (message,) = warnings(band(**keys))
     assert words in message
+
+
+def test_a_large_map_is_judged_on_a_sample(warnings, monkeypatch):
+    monkeypatch.setattr(survey, "_SAMPLE", 500)
+    assert warnings(band(mask=KEEP)) == []
+    assert "check its unit" in warnings(band(mask=KEEP, unit="mK", rms="100 uK"))[0]
 
 
 def test_lmax_beyond_three_nside(warnings):
