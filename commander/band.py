@@ -44,6 +44,11 @@ class Response:
         return result
 
 
+def _independent(gram: Array) -> bool:
+    lengths = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
+    return bool(np.all(np.linalg.eigvalsh(gram / lengths / lengths[:, None]) > 1e-12))
+
+
 class BandTerms:
     """All that the conditional draws need of one band."""
 
@@ -60,16 +65,14 @@ class BandTerms:
             if gauss_legendre_is_cheaper(band.nside, data.lmax) and not on_pixels
             else WeightedOperator(self.grid, band.inverse_noise)
         )
-        overlap, self.gram = self._template_products()
-        #: Uᵀ = TᵀWY.
-        self.overlap = overlap
-        try:
-            self.response = Response(self.weighted, band.beam, overlap, self.gram)
-        except np.linalg.LinAlgError:
+        #: Uᵀ = TᵀWY, and TᵀWT.
+        self.overlap, self.gram = self._template_products()
+        if not _independent(self.gram):
             raise InputError(
                 f"band {band.name}: its templates and mono/dipole are not independent on the "
                 "observed pixels; remove a template, or mask less"
-            ) from None
+            )
+        self.response = Response(self.weighted, band.beam, self.overlap, self.gram)
 
         # A large dipole would swamp the right-hand side, so the best fit is taken out once.
         templates = Templates(band, data.monodipole, threads)

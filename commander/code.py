@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from commander.draw_sky import draw_sky
 from commander.options import Options
 from commander.sweep import PaperSampler, TunedSampler
@@ -22,17 +24,21 @@ class _Realizer:
 
     def __init__(self, problem: Problem[Options]) -> None:
         self._cl = problem.reference_cl
+        self._tight = problem.options.tolerance / 100
         self._system = TunedSystem(replace(problem, method="tuned"))
 
     def wiener(self) -> Array:
-        return self._system.wiener.copy()
+        # With no fluctuation to hide behind, the mean is worth solving for more tightly.
+        likelihood = self._system.likelihood
+        root_cl = np.sqrt(self._cl)[likelihood.modes.ell]
+        return root_cl * self._system.solve(self._cl, root_cl * likelihood.source, self._tight).x
 
     def realization(self, rng: Streams) -> Array:
         return draw_sky(self._system, self._cl, rng).coefficients
 
 
 def _memory(shapes: Sequence[BandShape], lmax: int, method: Method, options: Options) -> int:
-    sky, size = (lmax + 1) ** 2, block_lmax(lmax, method, options)
+    sky, size = (lmax + 1) ** 2, block_lmax(lmax, method, options, np.full(lmax + 1, np.inf))
     pixels = [12 * shape.nside**2 for shape in shapes]
     templates = sum(len(MONODIPOLE_MODES) + len(shape.templates) for shape in shapes)
     # W^½; in units of a sky, W's moments (4), its Gauss–Legendre map (7), B, j, U and V.

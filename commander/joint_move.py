@@ -38,6 +38,8 @@ class JointMove:
 
     def __init__(self, system: TunedSystem, reference_cl: Array) -> None:
         self.system = system
+        #: What steers a trajectory in place of F, if anything.
+        self.guide = system.merged
         self.model = model = system.likelihood.data.model
         depth, layout = system.likelihood.depth, system.likelihood.modes
         self.coordinates = Coordinates(model, depth, reference_cl)
@@ -80,7 +82,7 @@ class JointMove:
         # A trajectory that diverges overflows, and is rejected.
         with np.errstate(all="ignore"):
             path = Path(self, cl, sky)
-            end, gain = path.integrate(pull, momentum, step, round(_DURATION / step_size))
+            end, _, gain = path.integrate(pull, momentum, step, round(_DURATION / step_size))
         acceptance = math.exp(min(gain, 0)) if math.isfinite(gain) else 0.0
         if threshold >= acceptance:
             return Moved(cl, sky, acceptance)
@@ -106,6 +108,13 @@ class Point(NamedTuple):
     power: Array
     #: The whole sky.
     sky: Array
+
+
+class End(NamedTuple):
+    point: Point
+    momentum: Array
+    #: The logarithm of the Metropolis ratio.
+    log_ratio: float
 
 
 class Path:
@@ -152,25 +161,23 @@ class Path:
         stretch, bend = move.coordinates.stretch(point.theta)
         return (by_dl + prior_terms(move.model.prior, point.dl)[1]) * stretch + bend
 
-    def integrate(
-        self, pull: Array, momentum: Array, step: float, count: int
-    ) -> tuple[Point, float]:
-        """The end of a leapfrog trajectory, and the logarithm of its Metropolis ratio.
+    def integrate(self, pull: Array, momentum: Array, step: float, count: int) -> End:
+        """A leapfrog trajectory.
 
-        The merged band steers, where there is one. What it misses of the exact force is given as a
-        kick at each end, which keeps the map reversible and its volume fixed.
+        Where a guide stands in for F, what it misses of the exact force is given as a kick at each
+        end, which keeps the map reversible and its volume fixed.
         """
-        system, mass = self._move.system, self._move.coordinates.mass
-        likelihood, merged = system.likelihood, system.merged
+        system, guide, mass = self._move.system, self._move.guide, self._move.coordinates.mass
+        likelihood = system.likelihood
 
         def steering_pull(point: Point) -> Array:
-            return system.wiener_pull - (merged or likelihood.precision)(point.sky - system.wiener)
+            return system.wiener_pull - (guide or likelihood.precision)(point.sky - system.wiener)
 
         # For a unit oscillator, kicks of this length make up exactly for a missing constant force.
-        kick = math.tan(step * count / 2) if merged else 0.0
+        kick = math.tan(step * count / 2)
         point, kinetic = self.start, momentum @ (momentum / mass) / 2
         exact_force = self.force(point, pull)
-        force = self.force(point, steering_pull(point)) if merged else exact_force
+        force = self.force(point, steering_pull(point)) if guide else exact_force
         momentum = momentum + kick * (exact_force - force)
         for _ in range(count):
             momentum += step / 2 * force
@@ -178,10 +185,10 @@ class Path:
             end_pull = steering_pull(point)
             force = self.force(point, end_pull)
             momentum += step / 2 * force
-        if merged:
+        if guide:
             end_pull = likelihood.source - likelihood.precision(point.sky)
             momentum += kick * (self.force(point, end_pull) - force)
         # The log likelihood is quadratic, so the trapezium rule gives its change exactly.
         gain = (pull + end_pull) @ (point.sky - self.start.sky) / 2
         gain += self.log_density(point) - self.log_density(self.start)
-        return point, float(gain + kinetic - momentum @ (momentum / mass) / 2)
+        return End(point, momentum, float(gain + kinetic - momentum @ (momentum / mass) / 2))

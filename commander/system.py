@@ -24,14 +24,17 @@ _MERGE_BANDS = 3
 _MERGED_GOAL, _MERGED_LEAST = 0.02, 0.3
 
 
-def block_lmax(lmax: int, method: Method, options: Options) -> int:
+def block_lmax(lmax: int, method: Method, options: Options, signal_to_noise: Array) -> int:
     """The last ℓ of the dense block, or the last m of the m-blocks."""
     if options.dense_lmax is not None:
         return min(lmax, options.dense_lmax)
     if options.preconditioner == "m-block":
         return min(lmax, 100)
-    # The paper's 50, but less where factoring that for every draw would outweigh the transforms.
-    return min(lmax, 50, round(3.5 * math.sqrt(lmax))) if method == "paper" else min(lmax, 48)
+    if method == "paper":
+        # The paper's 50, but less where factoring it for every draw would outweigh the transforms.
+        return min(lmax, 50, round(3.5 * math.sqrt(lmax)))
+    # Every iteration reads the whole factor, so the larger block must have something to correct.
+    return min(lmax, 48 if np.any(signal_to_noise[33:] > 10) else 32)
 
 
 def _matrix(precision: Operator, root_cl: Array) -> Operator:
@@ -46,7 +49,9 @@ def _matrix(precision: Operator, root_cl: Array) -> Operator:
 
 def _preconditioner(problem: Problem[Options], likelihood: Likelihood) -> Preconditioner:
     lmax, tuned = problem.data.lmax, problem.method == "tuned"
-    size = block_lmax(lmax, problem.method, problem.options)
+    size = block_lmax(
+        lmax, problem.method, problem.options, problem.reference_cl * likelihood.depth
+    )
     if problem.options.preconditioner == "diagonal":
         return Diagonal(likelihood)
     if problem.options.preconditioner == "m-block":
@@ -96,7 +101,7 @@ class TunedSystem:
             trial = self._refine(likelihood.merged, root_cl, self._preconditioner(cl), probe, goal)
             self.merged = likelihood.merged if norm(trial.residual) <= goal else None
         #: The Wiener filter at the reference spectrum. Every draw starts from it.
-        self.wiener = root_cl * self.solve(cl, rhs, 0.01 * problem.options.tolerance).x
+        self.wiener = root_cl * self.solve(cl, rhs).x
         #: j − F s there.
         self.wiener_pull = likelihood.source - likelihood.precision(self.wiener)
 
