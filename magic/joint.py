@@ -84,11 +84,8 @@ class JointMove:
         steps = min(math.ceil(length / step), _MOST_STEPS)
         step = min(step, length / steps)
 
-        variance = self._variance(cl)
-        z = (sky - self._spread(variance, 0) * self._u) / self._spread(np.sqrt(variance), 1)
-        theta = self._coordinates.from_dl(self._model.from_cl(cl)[self._chosen])
         with np.errstate(all="ignore"):
-            start = self._point(theta, cl, z)
+            start, z = self._locate(cl, sky)
             if start is None or not (found := self._follow(start, pull, z, momentum, step, steps)):
                 return Moved(cl, sky, pull, 0.0)
             end, end_pull, end_momentum = found
@@ -100,6 +97,13 @@ class JointMove:
         if threshold < acceptance:
             return Moved(end.cl, end.sky, end_pull, acceptance)
         return Moved(cl, sky, pull, acceptance)
+
+    def _locate(self, cl: Array, sky: Array) -> tuple[_Point | None, Array]:
+        """The point and the z that give this spectrum and sky."""
+        variance = self._variance(cl)
+        z = (sky - self._spread(variance, 0) * self._u) / self._spread(np.sqrt(variance), 1)
+        theta = self._coordinates.from_dl(self._model.from_cl(cl)[self._chosen])
+        return self._point(theta, cl, z), z
 
     def _follow(
         self, point: _Point, pull: Array, z: Array, momentum: Array, step: float, steps: int

@@ -2,7 +2,8 @@
 
 A mode hidden in the mask keeps a share x / (1 + x) of its value through a draw, where x is the
 fill's signal-to-noise at its scale. A noisier fill frees larger scales but costs iterations, so
-the noisy rungs take only low multipoles, whose transforms are cheap.
+the noisy rungs take only low multipoles, whose transforms are cheap. The last rung has level 0:
+no fill, and an orbit in place of the solve.
 """
 
 from itertools import pairwise
@@ -17,9 +18,7 @@ from shared.errors import InputError
 #: A fill heavier than this, against the data's mean weight, no longer speeds the solver.
 _HEAVIEST = 0.5
 #: The fill's signal-to-noise at the largest scale that a rung must free.
-_UPPER_SIGNAL_TO_NOISE = 2.0
-#: The same on the last rung, which sets the pace of the mono/dipoles.
-_LAST_SIGNAL_TO_NOISE = 1.0
+_FILL_SIGNAL_TO_NOISE = 2.0
 #: Each rung's lmax over that of the one above.
 _STEP = 0.4
 #: Modes near a block's limit leak out of the mask, so a rung frees them only to this share of it.
@@ -44,17 +43,18 @@ def choose_ladder(likelihood: Likelihood, cl: Array) -> list[RungSetting]:
     signal_to_noise = cl * likelihood.depth / likelihood.sky_fraction
     from_here_up = np.maximum.accumulate(signal_to_noise[::-1])[::-1]
 
-    def level(target: float, ell: int) -> float:
-        return target / max(float(from_here_up[ell]), target / _HEAVIEST)
+    def level(ell: int) -> float:
+        """The heaviest fill that frees this multipole and all above."""
+        return _HEAVIEST / max(1.0, _HEAVIEST * float(from_here_up[ell]) / _FILL_SIGNAL_TO_NOISE)
 
-    last_level = level(_LAST_SIGNAL_TO_NOISE, 2)
     ladder = []
     for lmax, lower in pairwise(limits):
-        upper_level = level(_UPPER_SIGNAL_TO_NOISE, round(_REACH * lower))
-        if upper_level < 4 * last_level:
-            break
-        ladder.append((lmax, upper_level))
-    return [*ladder, (limits[len(ladder)], last_level)]
+        ladder.append((lmax, level(round(_REACH * lower))))
+        if ladder[-1][1] == level(2):
+            return ladder
+    if not ladder:
+        ladder.append((limits[0], _HEAVIEST))
+    return ladder if ladder[-1][1] == level(2) else [*ladder, (limits[-1], 0.0)]
 
 
 def checked_ladder(ladder: tuple[RungSetting, ...], lmax: int) -> list[RungSetting]:

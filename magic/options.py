@@ -7,7 +7,7 @@ from pydantic import Field, field_validator
 from shared.settings import Table
 
 #: The highest ℓ that a rung redraws, and its fill's weight over the data's mean weight.
-RungSetting = tuple[Annotated[int, Field(ge=2)], Annotated[float, Field(gt=0)]]
+RungSetting = tuple[Annotated[int, Field(ge=2)], Annotated[float, Field(ge=0)]]
 
 
 class MagicOptions(Table):
@@ -26,6 +26,8 @@ class MagicOptions(Table):
         limits = [lmax for lmax, _ in ladder or ()]
         if limits != sorted(limits, reverse=True):
             raise ValueError("list the rungs from the highest ℓ to the lowest")
+        if any(level == 0 for _, level in (ladder or ())[:-1]):
+            raise ValueError("only the last rung may have a level of 0")
         return ladder
 
     def residual_bound(self, lmax: int) -> float:

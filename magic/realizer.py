@@ -25,13 +25,18 @@ class FixedSpectrum:
         self.likelihood = block.likelihood
         self._source = block.likelihood.source
         self._cl = np.where(np.arange(cl.size) >= 2, cl, 0)
+        self._root_cl = np.sqrt(self._cl)[block.modes.ell]
         self._tolerance = options.residual_bound(block.lmax)
 
-    def wiener(self, slack: float = 1.0) -> Array:
-        """Its mean, to ``slack`` times the usual tolerance."""
-        root_cl = np.sqrt(self._cl)[self._system.block.modes.ell]
-        solution = self._system.solve(root_cl, root_cl * self._source, slack * self._tolerance)
-        return root_cl * solution.x
+    def wiener(self) -> Array:
+        """Its mean."""
+        root_cl = self._root_cl
+        return root_cl * self._system.solve(root_cl, root_cl * self._source, self._tolerance).x
+
+    def rough_wiener(self) -> Array:
+        """Nearly its mean, at a bounded cost: fit to guide proposals and to start chains."""
+        root_cl = self._root_cl
+        return root_cl * self._system.approach(root_cl, root_cl * self._source, self._tolerance)
 
     def realization(self, rng: Streams) -> Array:
         """A sample, independent of any other."""

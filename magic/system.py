@@ -37,6 +37,8 @@ class System:
         self._exact = tabulate(
             block.merged(top_up) if block.one_beam else self._completed, block.modes.size
         )
+        # Small systems can afford to converge.
+        self._approach_steps = max(80, 10_000 // block.lmax)
         self._merged = None
         if block.merge_error is not None:
             self._merged = block.merged(top_up, _NEGLIGIBLE * floor)
@@ -66,6 +68,22 @@ class System:
             exact, rhs, loosely, tolerance, self._limit, loosely(rhs, guess)
         )
         return cg.Solution(x, residual, inner + outer)
+
+    def approach(self, root_cl: Array, rhs: Array, tolerance: float) -> Array:
+        """x to ``tolerance`` if a few hundred iterations reach it, and else what they do reach."""
+        exact = sky_draw.coefficient_matrix(self._exact, root_cl)
+        merged = sky_draw.coefficient_matrix(self._merged or self._exact, root_cl)
+        diagonal = sky_draw.diagonal_preconditioner(self._diagonal, root_cl)
+
+        def correction(source: Array) -> Array:
+            return next(
+                x
+                for x, residual, iterations in cg.iterates(merged, source, diagonal)
+                if iterations == self._approach_steps or np.linalg.norm(residual) <= tolerance
+            )
+
+        x = correction(rhs)
+        return x + correction(rhs - exact(x))
 
     def _completed(self, sky: Array) -> Array:
         image = self.block.exact(sky)

@@ -11,6 +11,7 @@ from magic.joint import JointMove, adapt_step
 from magic.ladder import checked_ladder, choose_ladder
 from magic.likelihood import Likelihood
 from magic.options import MagicOptions
+from magic.orbit import Orbit
 from magic.realizer import FixedSpectrum
 from magic.rung import Redrawn, redraw
 from magic.spectrum import draw_spectrum
@@ -18,9 +19,6 @@ from magic.system import System
 from shared.arrays import Array
 from shared.sampler import Draw, Phase, Problem
 from shared.streams import Streams
-
-#: The Wiener filter only guides proposals and starts chains, so it need not be solved as tightly.
-_WIENER_SLACK = 10.0
 
 
 class TunedState(NamedTuple):
@@ -44,10 +42,12 @@ class TunedSampler:
             else choose_ladder(likelihood, cl)
         )
         blocks = {lmax: Block(likelihood, lmax, cl) for lmax in dict(self.ladder)}
-        self._top, *self._lower = (
-            System(blocks[lmax], level, options.max_iterations) for lmax, level in self.ladder
-        )
-        self._wiener = FixedSpectrum(self._top.block, cl, options).wiener(_WIENER_SLACK)
+        limit = options.max_iterations
+        (lmax, level), *lower = self.ladder
+        self._top = System(blocks[lmax], level, limit)
+        self._lower = [System(blocks[lmax], level, limit) for lmax, level in lower if level > 0]
+        self._orbit = Orbit(blocks[lower[-1][0]], cl, limit) if lower and not lower[-1][1] else None
+        self._wiener = FixedSpectrum(self._top.block, cl, options).rough_wiener()
         noisy = (
             bin_signal_to_noise(data.model, cl, likelihood.depth) < options.joint_signal_to_noise
         )
@@ -98,5 +98,11 @@ class TunedSampler:
             sky[low], pull[low], iterations = redraw(
                 system, source, sky[low], cl, tolerance, rng, f"rung {number}"
             )
+            total += iterations
+        if self._orbit:
+            lmax = self._orbit.block.lmax
+            low = self._likelihood.modes.up_to(lmax)
+            tolerance = self._options.residual_bound(lmax)
+            sky[low], iterations = self._orbit(sky[low], pull[low], cl, tolerance, rng)
             total += iterations
         return sky, total
