@@ -47,7 +47,7 @@ def draw_bin(
 def _slice_update(
     log_density: Callable[[float], float], x: float, rng: np.random.Generator
 ) -> float:
-    """Neal's slice sampler with stepping out (2003, Ann. Statist. 31, 705). It has no grid."""
+    """Slice sampling with stepping out, which needs no grid and so has no grid's error."""
     width = 2.0
     level = log_density(x) - rng.standard_exponential()
     low = x - width * rng.random()

@@ -30,7 +30,7 @@ def require_room(shapes: Sequence[BandShape], lmax: int, sweeps: int = 0) -> Non
             f"the exact posterior at lmax = {lmax} has {size:,} unknowns and needs about "
             f"{needed / 1e9:,.1f} GB and {seconds / 3600:,.1f} core-hours, where the limits are "
             f"{free / 1e9:,.1f} GB and {_LONGEST_SECONDS // 3600} hours; "
-            "lower lmax (32 takes about a minute), nside or the number of draws"
+            "lower lmax (32 takes a few minutes), nside or the number of draws"
         )
 
 

@@ -1,0 +1,209 @@
+"""Every test between two parties, sharing one false-alarm rate by Bonferroni's rule."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from crosscheck.comparison import statistics
+from crosscheck.comparison.criteria import Criteria, Status, worst_status
+from crosscheck.comparison.party import SYMBOLS, Parameter, Party, Quantity, describe_ells
+from crosscheck.comparison.statistics import Outcome
+from shared.arrays import Array
+from shared.errors import InputError
+
+Test = Literal["ks", "pooled", "correlation"]
+
+#: Each family's share of the false-alarm rate. Those that a pair lacks leave theirs to the rest.
+_SHARES: dict[tuple[Test, Quantity], float] = {
+    ("ks", "cl"): 0.35,
+    ("pooled", "cl"): 0.30,
+    ("correlation", "cl"): 0.10,
+    ("ks", "sigma_ell"): 0.10,
+    ("pooled", "sigma_ell"): 0.05,
+    ("ks", "amplitude"): 0.10,
+}
+#: A cut that is symmetric about the equator couples ℓ to ℓ ± 2 rather than ℓ ± 1.
+_LAGS = (1, 2)
+_NEIGHBOURS = 3
+
+
+@dataclass(frozen=True)
+class Finding:
+    test: Test
+    quantity: Quantity
+    label: str
+    outcome: Outcome
+    #: The p-value below which it fails.
+    level: float
+    #: Whether both parties have mixed well enough for the p-value to be read.
+    mixed: bool
+    #: None for a test across multipoles.
+    parameter: Parameter | None = None
+
+    @property
+    def status(self) -> Status:
+        if not self.mixed:
+            return "inconclusive"
+        return "agree" if self.outcome.p_value >= self.level else "disagree"
+
+    @property
+    def severity(self) -> float:
+        """The statistic over its threshold."""
+        return abs(self.outcome.statistic) / self.outcome.critical
+
+
+@dataclass(frozen=True)
+class Pair:
+    a: Party
+    b: Party
+    findings: tuple[Finding, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return f"{self.a.name} vs {self.b.name}"
+
+    @property
+    def status(self) -> Status:
+        return worst_status([finding.status for finding in self.findings])
+
+    def families(self) -> dict[tuple[Test, Quantity], list[Finding]]:
+        found = {key: [f for f in self.findings if (f.test, f.quantity) == key] for key in _SHARES}
+        return {key: findings for key, findings in found.items() if findings}
+
+
+def compare_pair(a: Party, b: Party, criteria: Criteria, false_alarm: float) -> Pair:
+    """``a`` is a chain; ``b`` may be stored quantiles."""
+    common, warnings = _common_parameters(a, b)
+    groups = {quantity: [p for p in common if p.quantity == quantity] for quantity in SYMBOLS}
+    if not groups["cl"]:
+        raise InputError(
+            f"{a.name} and {b.name} have no sampled C_ℓ in common; "
+            "give chains whose ranges of ℓ overlap each other and --lmin to --lmax"
+        )
+    shares = {
+        (test, quantity): share
+        for (test, quantity), share in _SHARES.items()
+        if groups[quantity] and (test != "correlation" or b.is_chain)
+    }
+    findings: list[Finding] = []
+    for (test, quantity), share in shares.items():
+        run = {"ks": _each_ks, "pooled": _pooled, "correlation": _correlations}[test]
+        level = false_alarm * share / sum(shares.values())
+        findings += run(a, b, groups[quantity], criteria.min_ess, level)
+    return Pair(a, b, tuple(findings), (*warnings, *_provenance_warnings(a, b)))
+
+
+def _each_ks(
+    a: Party, b: Party, parameters: list[Parameter], min_ess: float, level: float
+) -> Iterator[Finding]:
+    level /= len(parameters)
+    for key in parameters:
+        one, other = a.series[key], b.series[key]
+        mixed = max(one.shortfall(min_ess), other.shortfall(min_ess)) <= 1
+        outcome = statistics.kolmogorov_smirnov(one, other, level)
+        yield Finding("ks", key.quantity, str(key), outcome, level, mixed, key)
+
+
+def _pooled(
+    a: Party, b: Party, parameters: list[Parameter], min_ess: float, level: float
+) -> Iterator[Finding]:
+    slopes = np.array([statistics.rank_slope(a.series[p], b.series[p]) for p in parameters])
+    weights = _precision(a, b, parameters, min_ess) * _from_neighbours(slopes) * (slopes > 0)
+    if used := [p for p, weight in zip(parameters, weights, strict=True) if weight]:
+        one, other = ([party.series[p] for p in used] for party in (a, b))
+        outcome = statistics.common_bias(
+            one, other, weights[weights > 0], level, b_is_chain=b.is_chain
+        )
+        quantity = used[0].quantity
+        label = f"common bias of {SYMBOLS[quantity]}"
+        yield Finding("pooled", quantity, label, outcome, level, min(outcome.ess) >= min_ess / 4)
+
+
+def _correlations(
+    a: Party, b: Party, parameters: list[Parameter], min_ess: float, level: float
+) -> Iterator[Finding]:
+    precision, level = _precision(a, b, parameters, min_ess), level / len(_LAGS)
+    for lag in _LAGS:
+        weights = np.minimum(precision[:-lag], precision[lag:])
+        if used := [(parameters[k], parameters[k + lag]) for k in np.flatnonzero(weights)]:
+            one, other = ([(s.series[p], s.series[q]) for p, q in used] for s in (a, b))
+            outcome = statistics.neighbour_correlation(one, other, weights[weights > 0], level)
+            mixed = min(outcome.ess) >= min_ess / 4
+            yield Finding("correlation", "cl", f"C_ℓ with C_ℓ+{lag}", outcome, level, mixed)
+
+
+def _precision(a: Party, b: Party, parameters: list[Parameter], min_ess: float) -> Array:
+    """Each parameter's joint effective size as its neighbours suggest it, or 0 to leave it out."""
+    ess = np.array([[party.series[p].ess for p in parameters] for party in (a, b)])
+    typical = np.array([_from_neighbours(row) for row in ess])
+    keep = (typical >= min_ess).all(axis=0) & (ess >= min_ess / 4).all(axis=0)
+    return np.where(keep, 1 / (1 / np.maximum(typical, 1)).sum(axis=0), 0)
+
+
+def _from_neighbours(values: Array) -> Array:
+    """The median of each value's neighbours, itself left out.
+
+    A series that strayed into its sticky tail has both a low mean and a low effective size. Were
+    it weighted by its own figures, those small biases would add up over ℓ to a false alarm.
+    """
+    if values.size == 1:
+        return values
+    padded = np.pad(values, _NEIGHBOURS, constant_values=np.nan)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1)
+    return np.asarray(np.nanmedian(np.delete(windows, _NEIGHBOURS, axis=1), axis=1))
+
+
+def _common_parameters(a: Party, b: Party) -> tuple[list[Parameter], list[str]]:
+    """Those that both have, less the held multipoles and all but the first of each bin."""
+    common: list[Parameter] = []
+    held_unlike = []
+    for key in (key for key in a.series if key in b.series):
+        if key.quantity == "cl":
+            one, other = a.series[key], b.series[key]
+            same = one.constant and other.constant
+            same = same and bool(np.isclose(one.ordered[0], other.ordered[0], rtol=1e-5, atol=0))
+            said = [key.ell in party.held for party in (a, b) if party.held is not None]
+            # A constant that its own file calls sampled is a stuck chain, and stays in.
+            if any(said) or (same and not said):
+                held_unlike += [] if same else [key.ell]
+                continue
+            if common and all(_same_bin(party, common[-1], key) for party in (a, b)):
+                continue
+        common.append(key)
+    warnings = []
+    if held_unlike:
+        warnings.append(
+            f"{a.name} and {b.name} do not hold C_ℓ alike at ℓ = {describe_ells(held_unlike)}, "
+            "so their models differ; those are not compared"
+        )
+    return common, warnings
+
+
+def _same_bin(party: Party, first: Parameter, second: Parameter) -> bool:
+    one, other = party.series[first], party.series[second]
+    if first.quantity != second.quantity or one.constant or other.constant:
+        return False
+    return bool(
+        np.allclose(one.draws * other.ordered[-1], other.draws * one.ordered[-1], 1e-5, atol=0)
+    )
+
+
+def _provenance_warnings(a: Party, b: Party) -> Iterator[str]:
+    keys = {**a.provenance, **b.provenance} if a.provenance and b.provenance else {}
+    if differing := [key for key in keys if a.provenance.get(key) != b.provenance.get(key)]:
+        yield (
+            f"{a.name} and {b.name} were run on different input data or models "
+            f"({', '.join(differing[:6])}{', …' if len(differing) > 6 else ''}), "
+            "so their posteriors need not be the same"
+        )
+    varying = (k for k in a.series if k in b.series and not a.series[k].constant)
+    if key := next(varying, None):
+        one, other = a.series[key].draws[0], b.series[key].draws[0]
+        if np.allclose(one[: other.size], other[: one.size], rtol=1e-9, atol=0):
+            yield (
+                f"{a.name} and {b.name} hold the same draws, so their agreement shows nothing; "
+                "run one with another seed"
+            )

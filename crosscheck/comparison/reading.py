@@ -1,0 +1,135 @@
+"""A party from a posterior tree: ours, or another program's with ``posterior/cl`` alone."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from crosscheck.comparison.criteria import Criteria
+from crosscheck.comparison.party import (
+    SYMBOLS,
+    Parameter,
+    Party,
+    Quantity,
+    describe_parameters,
+    measure,
+)
+from shared.arrays import Array
+from shared.errors import InputError
+
+#: How the names of those inputs and settings begin; seeds, methods and starts are not among them.
+_SHAPES_POSTERIOR = ("band ", "mask", "fixed", "monodipole", "lmax")
+
+
+def party_from_tree(name: str, tree: xr.DataTree, criteria: Criteria, where: str = "") -> Party:
+    """``where`` names the file in messages."""
+    where = where or name
+    if "posterior" not in tree.children or "cl" not in tree["posterior"].data_vars:
+        raise InputError(f"{where} has no posterior/cl; give a run folder or a posterior.nc")
+    posterior, warnings = tree["posterior"].to_dataset(), []
+    if "ell" not in posterior.coords:
+        warnings.append(f"{where} has no ell coordinate; it is taken to start at ℓ = 2")
+    columns = _spectrum(posterior, "cl", where)
+    if "sigma_ell" in posterior:
+        columns |= _spectrum(posterior, "sigma_ell", where)
+    columns |= _amplitudes(posterior)
+    columns = {key: values for key, values in columns.items() if criteria.covers(key.ell)}
+    if not any(key.quantity == "cl" for key in columns):
+        raise InputError(f"{where} has no C_ℓ in the range asked for; widen --lmin and --lmax")
+    parameters, values = _finite(columns, where, warnings)
+    constants = tree["constant_data"].to_dataset() if "constant_data" in tree.children else {}
+    held = None
+    if "bin" in constants:
+        held = frozenset(constants["ell"].values[constants["bin"].values < 0].tolist())
+    return Party(
+        name,
+        measure(parameters, values),
+        held,
+        _provenance(tree.attrs, constants),
+        is_exact=tree.attrs.get("sampler") == "exact",
+        warnings=tuple(warnings),
+    )
+
+
+def party_from_draws(name: str, drawn: Mapping[str, Array], *, is_exact: bool = False) -> Party:
+    """From ``cl`` and perhaps ``sigma_ell``, each as (chain, draw, ℓ = 2…)."""
+    quantities = [quantity for quantity in SYMBOLS if quantity in drawn]
+    parameters = [Parameter(q, 2 + k) for q in quantities for k in range(drawn[q].shape[2])]
+    values = np.concatenate([drawn[quantity] for quantity in quantities], axis=2)
+    return Party(name, measure(parameters, values), is_exact=is_exact)
+
+
+def _spectrum(posterior: xr.Dataset, quantity: Quantity, where: str) -> dict[Parameter, Array]:
+    variable = posterior[quantity]
+    if set(variable.dims) != {"chain", "draw", "ell"} or variable.dtype.kind not in "fiu":
+        raise InputError(
+            f"{where}: posterior/{quantity} holds {variable.dtype} over {variable.dims}; "
+            "give numbers over the dimensions chain, draw and ell"
+        )
+    values = variable.transpose("chain", "draw", "ell").values.astype(np.float64)
+    ell = variable["ell"].values + (0 if "ell" in variable.coords else 2)
+    if ell.dtype.kind not in "fiu" or np.any(ell % 1 != 0) or np.unique(ell).size < ell.size:
+        raise InputError(
+            f"{where}: ell starts {ell[:4].tolist()}; give each multipole once, as a whole number"
+        )
+    return {
+        Parameter(quantity, int(ell[k])): values[..., k] for k in np.argsort(ell) if ell[k] >= 2
+    }
+
+
+def _amplitudes(posterior: xr.Dataset) -> dict[Parameter, Array]:
+    columns: dict[Parameter, Array] = {}
+    layouts = {"monodipole": ("band", "mode"), "template_amplitude": ("template",)}
+    for key, dims in layouts.items():
+        if key in posterior and set(posterior[key].dims) == {"chain", "draw", *dims}:
+            values = posterior[key].transpose(*dims, "chain", "draw").values.astype(np.float64)
+            for index in np.ndindex(values.shape[:-2]):
+                labels = (str(posterior[d].values[k]) for d, k in zip(dims, index, strict=True))
+                is_dipole = key == "monodipole" and index[1] > 0
+                columns[Parameter("amplitude", int(is_dipole), " ".join(labels))] = values[index]
+    return columns
+
+
+def _finite(
+    columns: Mapping[Parameter, Array], where: str, warnings: list[str]
+) -> tuple[list[Parameter], Array]:
+    """Without the gaps: NaN pads short chains and missing multipoles in other programs' files."""
+    values = np.stack(list(columns.values()), axis=-1)
+    finite = np.isfinite(values)
+    usable = np.asarray(2 * finite.sum(axis=(0, 1)) > finite.any(axis=2).sum())
+    parameters = [key for key, keep in zip(columns, usable, strict=True) if keep]
+    whole = finite[..., usable].all(axis=2)
+    if not whole.any() or not any(key.quantity == "cl" for key in parameters):
+        raise InputError(f"{where} holds no draw with finite C_ℓ; give a chain that has some")
+    if dropped := [key for key, keep in zip(columns, usable, strict=True) if not keep]:
+        warnings.append(f"{where} is mostly NaN or infinite in {describe_parameters(dropped)}")
+    # Chains must be equally long for R̂ and ESS, so keep those that give the most draws in all.
+    lengths = whole.sum(axis=1)
+    length = min(lengths, key=lambda n: (-n * np.count_nonzero(lengths >= n), n))
+    kept = [
+        chain[rows][:length, usable]
+        for chain, rows in zip(values, whole, strict=True)
+        if rows.sum() >= length
+    ]
+    if not whole.all():
+        warnings.append(
+            f"{where} has NaN or infinity in {np.count_nonzero(~whole)} draws; "
+            f"{len(kept)} chains of {length} finite draws are compared"
+        )
+    return parameters, np.array(kept)
+
+
+def _provenance(attrs: Mapping[Any, Any], constants: Mapping[Any, Any]) -> dict[str, object]:
+    try:
+        recorded = {**json.loads(attrs.get("settings", "{}")), **json.loads(attrs["inputs"])}
+    except (KeyError, TypeError, ValueError):
+        recorded = {}
+    found = {key: value for key, value in recorded.items() if key.startswith(_SHAPES_POSTERIOR)}
+    for key in ("prior_shape", "prior_scale", "observed_pixels", "bin"):
+        if key in constants:
+            found[key] = constants[key].values.tolist()
+    if "depth" in constants:
+        found["beam or noise"] = [f"{value:.4g}" for value in constants["depth"].values]
+    return found

@@ -1,0 +1,63 @@
+"""The exact posterior in a folder of its own, saved as it grows."""
+
+from pathlib import Path
+
+import numpy as np
+
+from crosscheck.exact.cost import core_seconds, require_room
+from crosscheck.exact.posterior import WARMUP, draw_chains
+from crosscheck.exact.sweep import Sweep
+from shared.arrays import Array
+from shared.commands import log
+from shared.data import Dataset
+from shared.errors import InputError, Stopped
+from shared.io.posterior_file import open_posterior, write_posterior
+from shared.run.stop import Stop
+from shared.store.folder import require_empty
+from shared.store.header import describe_chain
+from shared.team import Team
+
+_SAVE_SECONDS = 10.0
+
+
+def run_exact(data: Dataset, out: Path, *, draws: int, chains: int, seed: int) -> Path:
+    """Start, resume or extend ``out/posterior.nc``, and return its path."""
+    require_room(data.shapes, data.lmax, chains * (WARMUP + draws))
+    path, settings = out / "posterior.nc", {"method": "dense", "seed": seed, "chains": chains}
+    drawn = _stored(path, describe_chain("exact", data, Team(), settings, {}).attributes)
+    done = drawn["cl"].shape[1] if drawn else 0
+    if done >= draws:
+        return path
+    log.info("exact: %d × %d draws", chains, draws)
+    sweep, stop = Sweep(data), Stop(None)
+    each = core_seconds(data.shapes, data.lmax, chains) - core_seconds(data.shapes, data.lmax, 0)
+    block = int(np.clip(_SAVE_SECONDS / each, 1, 1000))
+    with stop.on_signals():
+        for start in range(done, draws, block):
+            if stop.due():
+                raise Stopped(
+                    f"Stopped by {stop.take_reason()} with {start} of {draws} draws a chain in "
+                    f"{path}. The same command resumes the run."
+                )
+            rows = range(start, min(start + block, draws))
+            new = draw_chains(
+                data, sweep, seed, chains, rows, drawn["cl"][:, -1] if drawn else None
+            )
+            drawn = {key: np.hstack([drawn[key], new[key]]) for key in new} if drawn else new
+            write_posterior(path, drawn, data, {"sampler": "exact", **settings})
+            log.info("exact: draw %d/%d", rows.stop, draws)
+    return path
+
+
+def _stored(path: Path, wanted: dict[str, object]) -> dict[str, Array]:
+    if not path.exists():
+        require_empty(path.parent)
+        return {}
+    tree = open_posterior(path)
+    for key in ("sampler", "seed", "inputs", "settings"):
+        if tree.attrs.get(key) != wanted[key]:
+            raise InputError(
+                f"{path} holds a different run: its attribute {key!r} is not what it would be "
+                "now. Undo the change to resume it, or give another --out"
+            )
+    return {str(name): values.values for name, values in tree["posterior"].data_vars.items()}

@@ -1,0 +1,97 @@
+"""The pictures of a verdict. Draw and save them inside ``plot_style``."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from crosscheck.comparison.party import Parameter
+from crosscheck.comparison.verdict import Verdict
+from shared.posterior.page import COLOURS, new_figure, plain
+from shared.spectrum import dl_factor
+
+_WORST, _TYPICAL, _COLUMNS = 4, 8, 4
+_MARKS = {
+    "agree": ("o", COLOURS[0], "passes"),
+    "disagree": ("X", COLOURS[1], "fails"),
+    "inconclusive": ("^", COLOURS[4], "not mixed"),
+}
+
+
+def ks_figure(verdict: Verdict) -> Figure:
+    """Each pair's KS statistic of C_ℓ against ℓ, under its threshold."""
+    columns = min(len(verdict.pairs), 3)
+    rows = math.ceil(len(verdict.pairs) / columns)
+    figure, legend = new_figure(0.6 + 2.6 * rows), {}
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for axes, pair in zip(panels, verdict.pairs, strict=False):
+        each = {f.parameter.ell: f for f in pair.families()["ks", "cl"] if f.parameter}
+        limit = [min(finding.outcome.critical, 1) for finding in each.values()]
+        (legend["threshold"],) = axes.plot(list(each), limit, "_-", color=COLOURS[6], ms=3)
+        for status, (marker, colour, label) in _MARKS.items():
+            if gaps := {ell: f.outcome.statistic for ell, f in each.items() if f.status == status}:
+                size = 3 if status == "agree" else 5
+                (legend[label],) = axes.plot(
+                    *zip(*gaps.items(), strict=True), marker, c=colour, ms=size
+                )
+        axes.set_title(plain(pair.name))
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    panels[0].set_ylim(bottom=0)
+    figure.supxlabel("ℓ", fontsize="medium")
+    figure.supylabel("KS statistic", fontsize="medium")
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=len(legend))
+    return figure
+
+
+def histogram_figure(verdict: Verdict) -> Figure:
+    """The parties' posteriors, overlaid: first where they differ most, then spread over ℓ."""
+    severity: dict[Parameter, tuple[bool, float]] = {}
+    for finding in (f for pair in verdict.pairs for f in pair.families()["ks", "cl"]):
+        if key := finding.parameter:
+            severity[key] = max(severity.get(key, (False, 0)), (finding.mixed, finding.severity))
+    worst = sorted(severity, key=severity.__getitem__, reverse=True)[:_WORST]
+    rest = sorted(set(severity) - set(worst))
+    spread = np.linspace(0, len(rest) - 1, min(_TYPICAL, len(rest))).round().astype(int)
+    chosen = [*worst, *(rest[k] for k in spread)]
+
+    rows = math.ceil(len(chosen) / _COLUMNS)
+    figure = new_figure(0.7 + 2.0 * rows)
+    legend: dict[str, Artist] = {}
+    for place, key in enumerate(chosen, 1):
+        axes = figure.add_subplot(rows, _COLUMNS, place)
+        _overlay(axes, verdict, key)
+        axes.set_title(f"ℓ = {key.ell}{' (among the worst)' * (key in worst)}")
+        handles, labels = axes.get_legend_handles_labels()
+        legend |= dict(zip(labels, handles, strict=True))
+    figure.supxlabel("$D_ℓ$ (µK²)", fontsize="medium")
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=len(legend))
+    return figure
+
+
+def _overlay(axes: Axes, verdict: Verdict, key: Parameter) -> None:
+    scale = dl_factor(np.array(key.ell))
+    shown = {
+        k: party.series[key].ordered * scale
+        for k, party in enumerate(verdict.parties)
+        if key in party.series
+    }
+    # The upper tail of the lowest multipoles would squeeze all the rest into one bar.
+    ends = np.array(
+        [np.quantile(dl, [0.002, 0.95 if key.ell < 5 else 0.995]) for dl in shown.values()]
+    )
+    edges = np.histogram_bin_edges(ends, 24)
+    for k, dl in shown.items():
+        party = verdict.parties[k]
+        share = np.diff(np.interp(edges, dl, (np.arange(dl.size) + 0.5) / dl.size, 0, 1))
+        style: dict[str, Any] = {"fill": True, "color": "0.85", "zorder": 0}
+        if party.is_chain:
+            style = {"color": COLOURS[k], "linewidth": 1.3}
+        # Matplotlib leaves out of a legend any label that starts with an underscore.
+        axes.stairs(share, edges, label=f" {plain(party.name)}", **style)
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+    axes.xaxis.set_major_locator(MaxNLocator(4))

@@ -1,0 +1,133 @@
+"""What a comparison leaves in its folder."""
+
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from crosscheck.comparison.criteria import worst_status
+from crosscheck.comparison.pair import Finding
+from crosscheck.comparison.party import Party
+from crosscheck.comparison.verdict import Verdict, sensitivity
+from crosscheck.output import figures, tables
+from shared.errors import InputError
+from shared.posterior.page import embed, plot_style, write_page
+from shared.store.durable import replacing
+from shared.version import FORMAT_VERSION, VERSION
+
+#: The first marks the others as ours, so it is written first and removed last.
+_NAMES = ("result.json", "junit.xml", "histograms.png", "ks.png", "report.html")
+
+
+def clear_results(out: Path) -> None:
+    """Remove an earlier verdict, lest a failed run leave it standing. Refuse others' files."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file; give a folder for --out")
+    found = [out / name for name in _NAMES if (out / name).exists()]
+    try:
+        ours = json.loads((out / _NAMES[0]).read_bytes())["program"] == "crosscheck"
+    except (OSError, ValueError, KeyError, TypeError):
+        ours = False
+    if found and not ours:
+        raise InputError(f"{found[0]} was not written by crosscheck; move it or give another --out")
+    for path in reversed(found):
+        path.unlink()
+
+
+def write_results(verdict: Verdict, out: Path) -> Path:
+    """Returns the path of the report."""
+    with replacing(out / "result.json") as path:
+        path.write_text(json.dumps(result_record(verdict), indent=1, allow_nan=False), "ascii")
+    with replacing(out / "junit.xml") as path:
+        _junit(verdict).write(path, encoding="utf-8", xml_declaration=True)
+    with plot_style():
+        drawn = {"ks": figures.ks_figure(verdict), "histograms": figures.histogram_figure(verdict)}
+        for name, figure in drawn.items():
+            with replacing(out / f"{name}.png") as path:
+                figure.savefig(path, dpi=130)
+        pictures = {name: embed(figure) for name, figure in drawn.items()}
+    context = {"verdict": verdict, "tables": tables, "pictures": pictures}
+    return write_page(out / "report.html", "crosscheck", "verdict.html", **context)
+
+
+def result_record(verdict: Verdict) -> dict[str, Any]:
+    return {
+        "program": "crosscheck",
+        "version": VERSION,
+        "format_version": FORMAT_VERSION,
+        "verdict": verdict.status,
+        "explanation": verdict.explanation(),
+        "departing": verdict.departing,
+        "warnings": verdict.warnings,
+        "criteria": asdict(verdict.criteria),
+        "unmixed": [
+            {
+                "party": shortage.party.name,
+                "ell": sorted({key.ell for key in shortage.parameters}),
+                "parameters": [str(key) for key in shortage.parameters],
+                "more_draws": shortage.more_draws,
+            }
+            for shortage in verdict.shortages()
+        ],
+        "parties": [_party_record(verdict, party) for party in verdict.parties],
+        "pairs": [
+            {
+                "parties": [pair.a.name, pair.b.name],
+                "verdict": pair.status,
+                "detectable_bias": asdict(sensitivity(pair)),
+                "tests": [_finding_record(finding) for finding in pair.findings],
+            }
+            for pair in verdict.pairs
+        ],
+    }
+
+
+def _party_record(verdict: Verdict, party: Party) -> dict[str, Any]:
+    chains, draws = party.shape if party.is_chain else (None, None)
+    parameters = [
+        {
+            **key._asdict(),
+            "ess": party.series[key].ess,
+            "rhat": rhat if math.isfinite(rhat := party.series[key].rhat) else None,
+        }
+        for key in verdict.compared(party)
+    ]
+    return {"name": party.name, "chains": chains, "draws": draws, "parameters": parameters}
+
+
+def _finding_record(finding: Finding) -> dict[str, Any]:
+    return {
+        "test": finding.test,
+        "quantity": finding.quantity,
+        "ell": finding.parameter.ell if finding.parameter else None,
+        "label": finding.label,
+        "result": finding.status,
+        "statistic": finding.outcome.statistic,
+        "threshold": finding.outcome.critical,
+        "p_value": finding.outcome.p_value if finding.mixed else None,
+        "level": finding.level,
+        "ess": finding.outcome.ess,
+    }
+
+
+def _junit(verdict: Verdict) -> ElementTree.ElementTree:
+    """A suite for each pair and a case for each family. One that cannot tell is an error."""
+    root = ElementTree.Element("testsuites", name="crosscheck")
+    for pair in verdict.pairs:
+        name = "".join(c if c.isprintable() else " " for c in pair.name)
+        suite = ElementTree.SubElement(root, "testsuite", name=name)
+        for findings in pair.families().values():
+            case = ElementTree.SubElement(
+                suite, "testcase", classname=name, name=tables.family_name(findings[0])
+            )
+            status = worst_status([finding.status for finding in findings])
+            if status != "agree":
+                kind = "failure" if status == "disagree" else "error"
+                text = "\n".join(f.label for f in findings if f.status == status)
+                ElementTree.SubElement(case, kind, message=status).text = text
+        for count, tag in (("tests", "testcase"), ("failures", "failure"), ("errors", "error")):
+            suite.set(count, str(len(suite.findall(f".//{tag}"))))
+    ElementTree.indent(root)
+    return ElementTree.ElementTree(root)

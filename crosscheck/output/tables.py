@@ -1,0 +1,104 @@
+"""A verdict's tables as text cells, for the terminal and the page alike."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from crosscheck.comparison.criteria import worst_status
+from crosscheck.comparison.pair import Finding, Pair
+from crosscheck.comparison.party import SYMBOLS
+from crosscheck.comparison.verdict import Verdict, sensitivity
+
+_TESTS = {"ks": "KS of each {}", "pooled": "pooled {}", "correlation": "neighbouring {}"}
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def party_table(verdict: Verdict) -> Table:
+    rows = []
+    for party in verdict.parties:
+        series = {key: party.series[key] for key in verdict.compared(party)}
+        spectrum = [key for key in series if key.quantity == "cl"]
+        slowest, slowest_cl = (
+            min(keys, key=lambda k: series[k].ess) for keys in (series, spectrum)
+        )
+        (chains, draws), ess = party.shape, series[slowest_cl].ess
+        rows.append(
+            [
+                party.name,
+                f"{chains} × {draws}" if party.is_chain else "stored",
+                f"{ess:.0f} (ℓ = {slowest_cl.ell})",
+                f"{chains * draws / ess:.1f}" if party.is_chain and ess else "–",
+                f"{series[slowest].ess:.0f} ({slowest})",
+                format(
+                    max((s.rhat for s in series.values() if s.ess), default=float("nan")), ".3f"
+                ),
+            ]
+        )
+    header = ["party", "draws", "least ESS of C_ℓ", "its τ", "least ESS of all", "largest R̂"]
+    return Table(header, rows)
+
+
+def family_name(finding: Finding) -> str:
+    return _TESTS[finding.test].format(SYMBOLS[finding.quantity])
+
+
+def family_table(pair: Pair) -> Table:
+    """Each family of tests, by its worst member."""
+    rows = []
+    for findings in pair.families().values():
+        worst = max(findings, key=lambda finding: (finding.mixed, finding.severity))
+        mixed = f"{sum(finding.mixed for finding in findings)}/{len(findings)}"
+        status = worst_status([finding.status for finding in findings])
+        rows.append([family_name(worst), mixed, worst.label, *_numbers(worst), status])
+    return Table(["test", "mixed", "worst", "statistic", "threshold", "p", "result"], rows)
+
+
+def finding_table(pair: Pair) -> Table:
+    rows = [
+        [f.label, *(f"{size:.0f}" for size in f.outcome.ess), *_numbers(f), f.status]
+        for f in pair.findings
+    ]
+    sizes = [f"ESS of {party.name}" for party in (pair.a, pair.b)]
+    return Table(["test", *sizes, "statistic", "threshold", "p", "result"], rows)
+
+
+def describe_sensitivity(pair: Pair) -> str:
+    found, parts = sensitivity(pair), []
+    if found.common is not None:
+        parts.append(f"{found.common:.2%} common to all ℓ")
+    if found.single is not None:
+        parts.append(f"{found.single:.1%} ({found.single_sigma:.2f}σ) at one typical ℓ")
+    if not parts:
+        return "No bias of C_ℓ could have been detected."
+    return f"Smallest bias of C_ℓ detectable 9 times in 10: {'; '.join(parts)}."
+
+
+def format_verdict(verdict: Verdict) -> str:
+    """The verdict comes last, where a terminal leaves it in view."""
+    blocks = [format_table(party_table(verdict))]
+    for pair in verdict.pairs:
+        table = format_table(family_table(pair))
+        blocks.append(f"{pair.name}: {pair.status}\n{table}\n{describe_sensitivity(pair)}")
+    blocks.append("\n".join([*verdict.explanation(), f"Verdict: {verdict.status}"]))
+    return "\n\n".join(blocks)
+
+
+def format_table(table: Table) -> str:
+    lines = [table.header, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def format_markdown(table: Table) -> str:
+    lines = [table.header, ["---"] * len(table.header), *table.rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _numbers(finding: Finding) -> list[str]:
+    outcome = finding.outcome
+    style, sign = ".2%" if finding.test == "pooled" else ".3f", "+" * (finding.test != "ks")
+    p_value = f"{outcome.p_value:.2g}" if finding.mixed else "–"
+    return [format(outcome.statistic, sign + style), format(outcome.critical, style), p_value]

@@ -1,0 +1,1 @@
+"""Tests of the test: how often it cries wolf, and whether it catches known faults."""

@@ -1,0 +1,120 @@
+"""Faults put into the samplers from outside, for as long as one chain takes."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from commander.cg import Operator, Solution
+from shared.arrays import Array, IntArray
+from shared.data import Band
+from shared.spectrum import SpectrumModel
+from shared.sphere.grid import Grid
+from shared.sphere.modes import modes
+from shared.sphere.pixel_window import pixel_window
+from shared.streams import Streams
+
+
+@dataclass(frozen=True)
+class Fault:
+    description: str
+    #: The codes that suffer it.
+    codes: tuple[str, ...]
+    #: What is replaced, and by what.
+    target: tuple[str, Callable[..., Any]] | None = None
+    #: The beam that they take a band to have.
+    beam: Callable[[Band], Array] | None = None
+    masked: bool = True
+    options: dict[str, Any] | None = None
+
+    def injected(self) -> AbstractContextManager[object]:
+        return patch(*self.target) if self.target else nullcontext()
+
+    def misread(self, band: Band) -> Band:
+        return replace(band, beam=self.beam(band)) if self.beam else band
+
+
+def _two_more_degrees(model: SpectrumModel) -> Array:
+    return model.mode_count + 2 * model.prior.shape + 2
+
+
+def _no_prior_fluctuation(root_cl: Array, rng: Streams, purpose: str) -> Array:
+    return np.zeros(root_cl.size)
+
+
+def _counting_once(lmax: int) -> SimpleNamespace:
+    layout = modes(lmax)
+    return SimpleNamespace(
+        sum_over_m=lambda power: layout.sum_over_m(power / (1 + (layout.m != 0)))
+    )
+
+
+def _no_fill_noise(weights: Array, rng: np.random.Generator) -> Array:
+    return np.zeros(weights.size)
+
+
+def _without_stretch(mode_count: Array, width: Array, stretch: Array) -> float:
+    return float(mode_count @ np.log(width))
+
+
+def _two_iterations(
+    matrix: Operator, precondition: Operator, rhs: Array, *limits: float
+) -> Solution:
+    """CG's second iterate: the best combination of the first two Krylov vectors."""
+    first = precondition(rhs)
+    basis = np.array([first, precondition(matrix(first))])
+    images = np.array([matrix(vector) for vector in basis])
+    weights = np.linalg.solve(basis @ images.T, basis @ rhs)
+    return Solution(weights @ basis, rhs - weights @ images, 2)
+
+
+def _unshifted_rings(lmax: int, theta: Array, nphi: IntArray, phi0: Array, threads: int) -> Grid:
+    return Grid(lmax, theta, nphi, np.zeros_like(phi0), threads)
+
+
+def _without_window(band: Band) -> Array:
+    return band.beam / pixel_window(band.nside, band.beam.size - 1)
+
+
+FAULTS = {
+    "degrees": Fault(
+        "2ℓ+1 degrees of freedom for 2ℓ−1",
+        ("commander",),
+        ("commander.draw_spectrum.degrees_of_freedom", _two_more_degrees),
+    ),
+    "fluctuation": Fault(
+        "the prior's fluctuation term missing",
+        ("magic",),
+        ("magic.sky.prior_fluctuation", _no_prior_fluctuation),
+    ),
+    "modes": Fault(
+        "m > 0 modes counted once", ("magic",), ("magic.spectrum.modes", _counting_once)
+    ),
+    "window": Fault("the pixel window dropped", ("commander",), beam=_without_window),
+    "beam": Fault("b_ℓ 2% high", ("commander",), beam=lambda band: 1.02 * band.beam),
+    "mask": Fault("the mask ignored", ("commander",), masked=False),
+    "fill": Fault(
+        "the fill without its noise", ("magic",), ("magic.fill.fill_noise", _no_fill_noise)
+    ),
+    "jacobian": Fault(
+        "the Jacobian dD/dθ dropped from the joint move",
+        ("commander",),
+        ("commander.joint_move.log_jacobian", _without_stretch),
+    ),
+    # The dense block would solve so small a problem in one iteration.
+    "solver": Fault(
+        "CG stopped after 2 iterations",
+        ("commander",),
+        ("commander.cg.conjugate_gradients", _two_iterations),
+        options={"preconditioner": "diagonal"},
+    ),
+    "transform": Fault(
+        "the shared transform starts every ring at φ = 0",
+        ("commander", "magic"),
+        ("shared.sphere.grid.Grid", _unshifted_rings),
+    ),
+}

@@ -1,0 +1,107 @@
+"""Stored quantiles of a preset's exact posterior, which no later change of the code can move."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import healpy as hp
+import numpy as np
+
+from crosscheck.comparison.criteria import Criteria
+from crosscheck.comparison.party import Parameter, Party, Series
+from shared.data import Band, Dataset
+from shared.errors import InputError
+
+TABLES = Path(__file__).parent / "tables"
+#: Evenly spaced quantiles stand in for draws. This many err by at most 1/400 in the CDF.
+_QUANTILES = 200
+#: Far above what another machine's rounding does to the data; far below what a test could see.
+_TOLERANCE = 1e-3
+
+
+def table_path(preset: str) -> Path:
+    names = sorted(path.stem for path in TABLES.glob("*.json"))
+    if preset not in names:
+        raise InputError(
+            f"--reference has no stored quantiles for {preset!r}; "
+            f"use it with {', '.join(names) or 'a tabulated preset'}, or leave it out"
+        )
+    return TABLES / f"{preset}.json"
+
+
+def write_reference(path: Path, exact: Party, data: Dataset) -> None:
+    """One line for each parameter, so that a change reads well in a diff."""
+    probabilities = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    rows = [
+        {
+            "parameter": key,
+            "ess": round(series.ess),
+            "ks_ess": round(series.ks_ess),
+            "rhat": round(series.rhat, 4),
+            "median": float(median := np.median(series.draws)),
+            # Less the median, five figures hold a huge dipole as well as a small C_ℓ.
+            "offsets": [
+                float(f"{q - median:.5g}") for q in np.quantile(series.draws, probabilities)
+            ],
+        }
+        for key, series in exact.series.items()
+    ]
+    lines = ",\n".join(json.dumps(row, separators=(",", ":")) for row in rows)
+    text = f'{{"data": {json.dumps(_fingerprint(data))},\n"series": [\n{lines}\n]}}\n'
+    path.write_text(text, encoding="utf-8")
+
+
+def read_reference(path: Path, data: Dataset, criteria: Criteria) -> Party:
+    """The stored posterior as a party, if it is that of ``data``."""
+    table = json.loads(path.read_text(encoding="utf-8"))
+    then, now = table["data"], _fingerprint(data)
+    if changed := [key for key in then | now if not _alike(then.get(key), now.get(key))]:
+        raise InputError(
+            f"{path} was made from other data: they differ in {', '.join(changed)}. Either the "
+            "preset has changed or the reading of its files has; if that was meant, remake the "
+            f"table with `python -m crosscheck.tabulate {path.stem}`"
+        )
+    series = {
+        key: Series(
+            row["median"] + np.array([row["offsets"]]), row["ess"], row["ks_ess"], row["rhat"]
+        )
+        for row in table["series"]
+        if criteria.covers((key := Parameter(*row["parameter"])).ell)
+    }
+    return Party("reference", series, is_exact=True, is_chain=False)
+
+
+def _fingerprint(data: Dataset) -> dict[str, list[float]]:
+    """Numbers of order 1 that move with the data, where a hash would jump at the last bit."""
+    model = data.model
+    numbers: dict[str, Any] = {
+        "the model": [
+            *(model.prior.shape, model.prior.scale, data.amplitude_count),
+            *model.bin_of,
+            *np.log1p(model.held_cl),
+        ]
+    }
+    for band in data.bands:
+        numbers |= {f"the {key} of {band.name}": v for key, v in _band_numbers(band).items()}
+    return {key: [round(float(x), 6) for x in values] for key, values in numbers.items()}
+
+
+def _band_numbers(band: Band) -> dict[str, Any]:
+    seen = np.flatnonzero(band.inverse_noise)
+    low = np.column_stack([np.ones(seen.size), *hp.pix2vec(band.nside, seen)])
+    fit = np.linalg.lstsq(low, band.temperature[seen])[0]
+    cleaned = band.temperature[seen] - low @ fit
+    patterns = np.cos(np.outer(np.arange(1, 7), seen**2.0)) / np.sqrt(seen.size)
+    weights = band.inverse_noise[seen]
+    return {
+        "mask": [seen.size],
+        "beam": band.beam,
+        "noise": [np.log(weights.mean()), *(patterns @ weights / weights.mean() / 10)],
+        "map": [np.log(cleaned.std()), *np.arcsinh(np.r_[fit, patterns @ cleaned] / cleaned.std())],
+    }
+
+
+def _alike(then: list[float] | None, now: list[float] | None) -> bool:
+    if then is None or now is None or len(then) != len(now):
+        return False
+    return bool(np.allclose(then, now, rtol=0, atol=_TOLERANCE))

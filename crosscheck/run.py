@@ -1,0 +1,105 @@
+"""Gather the parties to a comparison: by running the codes, or from files."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import commander
+import magic
+import sims
+from crosscheck.comparison.criteria import Criteria
+from crosscheck.comparison.party import Party
+from crosscheck.comparison.reading import party_from_tree
+from crosscheck.exact.cost import core_seconds, require_room
+from crosscheck.exact.folder import run_exact
+from crosscheck.exact.posterior import WARMUP
+from crosscheck.reference import read_reference, table_path
+from shared.commands import log
+from shared.errors import InputError
+from shared.io.dataset import band_shapes, load_dataset
+from shared.io.posterior_file import open_posterior
+from shared.io.run_file import RunFile, read_run_file, validate_table
+from shared.settings import SamplerSettings
+from sims.presets import PRESETS
+
+#: The exact posterior joins unasked when it costs no more than this.
+_EXACT_SECONDS = 120.0
+
+
+def run_parties(
+    source: str,
+    out: Path,
+    flags: Mapping[str, Any],
+    criteria: Criteria,
+    *,
+    exact: bool | None = None,
+    reference: bool = False,
+) -> list[Party]:
+    """Run both codes, and the exact posterior if it is wanted or, by default, cheap."""
+    table = table_path(source) if reference else None
+    path = _run_file(source, out)
+    run = read_run_file(path)
+    if criteria.lmin > run.lmax:
+        raise InputError(f"--lmin is {criteria.lmin}, above the run's lmax of {run.lmax}; lower it")
+    settings = resolve_settings(run, flags)
+    exact_draws = _exact_draws(run, settings, criteria, exact)
+    stored = [read_reference(table, load_dataset(run), criteria)] if table else []
+
+    parties = []
+    for code in (commander, magic):
+        tree = code.sample(path, out=out / code.__name__, **flags)
+        parties.append(party_from_tree(code.__name__, tree, criteria))
+    if exact_draws:
+        counts = {"draws": exact_draws, "chains": settings.chains, "seed": settings.seed}
+        tree = open_posterior(run_exact(load_dataset(run), out / "exact", **counts))
+        parties.append(party_from_tree("exact", tree, criteria))
+    return parties + stored
+
+
+def read_parties(first: Path, second: Path, criteria: Criteria) -> list[Party]:
+    """Named by their samplers if those differ, and otherwise by their paths."""
+    paths = (first, second)
+    trees = [open_posterior(path) for path in paths]
+    names = [str(t.attrs.get("sampler") or p) for t, p in zip(trees, paths, strict=True)]
+    if names[0] == names[1]:
+        names = [str(first), f"{second}{' (again)' * (first == second)}"]
+    return [
+        party_from_tree(name, tree, criteria, str(path))
+        for name, tree, path in zip(names, trees, paths, strict=True)
+    ]
+
+
+def resolve_settings(run: RunFile, flags: Mapping[str, Any]) -> SamplerSettings:
+    """The run file's ``[sampler]``, under the flags that were given."""
+    given = {key: value for key, value in flags.items() if value is not None}
+    return validate_table(SamplerSettings, run.sampler.model_dump() | given, "the flags")
+
+
+def _run_file(source: str, out: Path) -> Path:
+    if source in PRESETS:
+        return sims.make(source, out / "data")
+    if not Path(source).exists():
+        raise InputError(
+            f"{source} is neither a preset nor a file; "
+            f"give a run file or one of {', '.join(PRESETS)}"
+        )
+    return Path(source)
+
+
+def _exact_draws(
+    run: RunFile, settings: SamplerSettings, criteria: Criteria, wanted: bool | None
+) -> int:
+    """For each chain, or 0 to leave it out. Its draws are dear, but nearly independent."""
+    if wanted is False:
+        return 0
+    shapes, chains = band_shapes(run), settings.chains
+    least = max(math.ceil(4 * criteria.min_ess / chains), 50)
+    for draws in (max(settings.draws // 4, least), least):
+        if core_seconds(shapes, run.lmax, chains * (WARMUP + draws)) <= _EXACT_SECONDS:
+            return draws
+    if wanted:
+        require_room(shapes, run.lmax, chains * (WARMUP + least))
+        return least
+    log.info("The exact posterior is left out, as too costly at this size; --exact insists on it.")
+    return 0

@@ -1,0 +1,56 @@
+"""Simulation-based calibration."""
+
+import json
+
+import numpy as np
+import pytest
+
+from crosscheck.calibration.ranks import Ranks
+from crosscheck.calibration.study import Design, calibrate
+from shared.run.chain import sample_in_memory
+from tests.crosscheck.helpers import crosscheck
+
+
+def ranks_of(shift=0.0, width=1.0, ess=100.0):
+    rng = np.random.default_rng(0)
+    below = rng.normal(shift, width, (200, 100, 6)) < rng.normal(size=(200, 1, 6))
+    return Ranks(tuple("abcdef"), below, np.full((200, 6), ess), 1e-3)
+
+
+def failed(ranks):
+    return [test.name for test in ranks.tests() if test.p_value < test.level]
+
+
+def test_shifted_narrow_and_wide_posteriors_fail_and_a_sound_one_passes():
+    assert ranks_of().status == "agree"
+    assert "draws below the truth" in failed(ranks_of(shift=0.2))
+    assert "truth between two draws" in failed(ranks_of(width=0.8))
+    assert "truth between two draws" in failed(ranks_of(width=1.25))
+    assert "KS of ranks (worst: c)" in failed(ranks_of(shift=np.eye(6)[2]))
+    assert ranks_of(shift=0.2).status == "disagree"
+    assert ranks_of(ess=10).status == "inconclusive"
+
+
+@pytest.mark.slow
+def test_both_codes_are_calibrated(tmp_path):
+    flags = "--simulations", 30, "--draws", 80, "--false-alarm", 1e-3, "--processes", 1
+    assert crosscheck("calibrate", "--out", tmp_path, *flags) == 0
+    result = json.loads((tmp_path / "calibration.json").read_text())
+    assert len(result["codes"]["magic"]["ranks"]["log-likelihood"]) == 30
+    assert (tmp_path / "calibration.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_a_sampler_that_returns_the_prior_is_caught(monkeypatch):
+    rng = np.random.default_rng(0)
+
+    def prior_only(code, data, **settings):
+        tree = sample_in_memory(code, data, draws=1, warmup=0).isel(draw=[0] * settings["draws"])
+        prior, shape = data.model.prior, tree["posterior/cl"].shape
+        dl = prior.scale / rng.gamma(prior.shape, size=shape)
+        tree["posterior/cl"].values[:] = dl * data.model.shape_cl[2:]
+        return tree
+
+    monkeypatch.setattr("crosscheck.calibration.study.sample_in_memory", prior_only)
+    result = calibrate(Design(30, 60, 0, 1, "tuned"), 0.01, processes=1)
+    assert failed(result.codes["magic"]) == ["KS of ranks (worst: log-likelihood)"]
