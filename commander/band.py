@@ -1,7 +1,5 @@
 """One band's part in the likelihood, reduced to harmonic space."""
 
-from functools import cached_property
-
 import numpy as np
 
 from commander.cg import Operator
@@ -59,6 +57,8 @@ class BandTerms:
         self.grid = healpix_grid(band.nside, data.lmax, threads)
         self.root_weight = np.sqrt(band.inverse_noise)
         self._low = self.grid.modes.monodipole[: len(MONODIPOLE_MODES) * data.monodipole]
+        #: YᵀW up to 2·lmax.
+        self.moments = weight_moments(band.inverse_noise, 2 * data.lmax, threads)
         #: YᵀWY.
         self.weighted = (
             operator_from_moments(self.moments, data.lmax, threads)
@@ -86,11 +86,6 @@ class BandTerms:
         cleaned *= band.inverse_noise
         #: B YᵀW (d − T best_fit), which projecting the templates out leaves as it is.
         self.source = self.response.beam * self.grid.adjoint(cleaned)
-
-    @cached_property
-    def moments(self) -> Array:
-        """YᵀW up to 2·lmax."""
-        return weight_moments(self.band.inverse_noise, 2 * self.grid.lmax, self.grid.threads)
 
     def back_project(self, values: Array, marginal: bool) -> Array:
         """B Yᵀ v, less what the templates explain if ``marginal``: v stands for W times a map."""

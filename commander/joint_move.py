@@ -173,18 +173,19 @@ class Path:
         def steering_pull(point: Point) -> Array:
             return system.wiener_pull - (guide or likelihood.precision)(point.sky - system.wiener)
 
-        # For a unit oscillator, kicks of this length make up exactly for a missing constant force.
-        kick = math.tan(step * count / 2)
+        # With these lengths a unit oscillator is followed exactly, and so is a constant force that
+        # the guide misses. For small steps they are the usual half step, whole step and half path.
+        half, drift, kick = math.tan(step / 2), math.sin(step), math.tan(step * count / 2)
         point, kinetic = self.start, momentum @ (momentum / mass) / 2
         exact_force = self.force(point, pull)
         force = self.force(point, steering_pull(point)) if guide else exact_force
         momentum = momentum + kick * (exact_force - force)
         for _ in range(count):
-            momentum += step / 2 * force
-            point = self.point(point.theta + step * momentum / mass)
+            momentum += half * force
+            point = self.point(point.theta + drift * momentum / mass)
             end_pull = steering_pull(point)
             force = self.force(point, end_pull)
-            momentum += step / 2 * force
+            momentum += half * force
         if guide:
             end_pull = likelihood.source - likelihood.precision(point.sky)
             momentum += kick * (self.force(point, end_pull) - force)

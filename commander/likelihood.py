@@ -1,7 +1,5 @@
 """The likelihood of the sky, exp(jᵀs − ½ sᵀFs), summed over all bands of all processes."""
 
-from functools import cached_property
-
 import numpy as np
 
 from commander.band import BandTerms, Response
@@ -37,15 +35,18 @@ class Likelihood:
         )
         #: F as a matrix, where that is the quicker form.
         self.matrix = self.block(data.lmax) if data.lmax <= _MATRIX_LMAX and not on_pixels else None
+        #: YᵀW up to 2·lmax, of the sum of all bands' weights.
+        self.moments = team.sum(band.moments for band in self.bands)
         # One band is its own merged band, and in that form every process shares in the work.
-        self._spread = len(data.shapes) == 1 and team.size > 1 and not on_pixels
+        alone = len(data.shapes) == 1 and team.size > 1 and not on_pixels
+        self._shared_out = self.merged() if alone else None
 
     def precision(self, sky: Array, marginal: bool = True) -> Array:
         """F s."""
         if marginal and self.matrix is not None:
             return self.matrix @ sky
-        if self._spread:
-            return self.merged(sky, marginal)
+        if self._shared_out is not None:
+            return self._shared_out(sky, marginal)
         return self.team.sum(band.response(sky, marginal) for band in self.bands)
 
     def block(self, lmax: int, marginal: bool = True) -> Array:
@@ -63,12 +64,6 @@ class Likelihood:
 
         return self.team.sum(term(band) for band in self.bands)
 
-    @cached_property
-    def moments(self) -> Array:
-        """YᵀW up to 2·lmax, of the sum of all bands' weights."""
-        return self.team.sum(band.moments for band in self.bands)
-
-    @cached_property
     def merged(self) -> Response:
         """An approximation of F at the cost of one band, with the same g_ℓ.
 

@@ -98,8 +98,9 @@ class TunedSystem:
             probe = np.cos(np.arange(rhs.size, dtype=np.float64) ** 2)
             probe *= np.sqrt(cl * likelihood.depth)[likelihood.modes.ell]
             goal = 1e-3 * norm(probe)
-            trial = self._refine(likelihood.merged, root_cl, self._preconditioner(cl), probe, goal)
-            self.merged = likelihood.merged if norm(trial.residual) <= goal else None
+            merged = likelihood.merged()
+            trial = self._refine(merged, root_cl, self._preconditioner(cl), probe, goal)
+            self.merged = merged if norm(trial.residual) <= goal else None
         #: The Wiener filter at the reference spectrum. Every draw starts from it.
         self.wiener = root_cl * self.solve(cl, rhs).x
         #: j − F s there.

@@ -1,0 +1,161 @@
+"""The linear system and its preconditioners, against dense algebra."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pydantic import ValidationError
+
+from commander.cg import conjugate_gradients
+from commander.code import CODE
+from commander.draw_sky import draw_sky
+from commander.likelihood import Likelihood
+from commander.multiscale import Multiscale
+from commander.preconditioners import Diagonal, MBlock
+from commander.system import PaperSystem, TunedSystem
+from shared.errors import InputError, SolverError
+from shared.sphere.modes import modes
+from shared.team import Team
+from tests.commander.helpers import dense_likelihood, streams
+from tests.toy import flat_cl, problem_for, toy_data
+
+
+def dense_matrix(precision, cl):
+    root = np.sqrt(cl)[modes(cl.size - 1).ell]
+    return np.eye(root.size) + root[:, None] * precision * root
+
+
+def as_matrix(operator, size):
+    return np.array([operator(row) for row in np.eye(size)])
+
+
+def unlike_bands():
+    """Other resolutions, masks and templates, and a beam that turns negative and falls to 0."""
+    data, fine = toy_data(8, 26, (20.0, 50.0), templates=1), toy_data(16, 26, (60.0,), cut=0.6)
+    beam = np.cos(np.arange(27) / 9) * (np.arange(27) < 20)
+    return replace(
+        data,
+        bands=(*data.bands, replace(fine.bands[0], name="fine", beam=beam)),
+        shapes=(*data.shapes, replace(fine.shapes[0], name="fine")),
+    )
+
+
+CASES = {
+    "small": lambda: toy_data(8, 12, (30.0, 60.0), templates=2),
+    "no mono/dipole": lambda: toy_data(16, 26, (40.0,), monodipole=False),
+    "merged": lambda: toy_data(16, 26, (100.0, 200.0, 300.0), templates=1),
+    "unlike": unlike_bands,
+    "lmax = 4 nside": lambda: toy_data(4, 16, (10.0,)),
+}
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    data = CASES[request.param]()
+    return data, *dense_likelihood(data)
+
+
+def test_likelihood_equals_dense(case):
+    data, precision, source = case
+    likelihood = Likelihood(data, Team())
+    sky = np.random.default_rng(0).standard_normal(source.size)
+    scale = np.abs(precision).max()
+    np.testing.assert_allclose(likelihood.block(data.lmax), precision, atol=1e-10 * scale)
+    np.testing.assert_allclose(likelihood.precision(sky), precision @ sky, atol=1e-9 * scale)
+    np.testing.assert_allclose(likelihood.source, source, atol=1e-8 * np.abs(source).max())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"dense_lmax": 5}, {"preconditioner": "diagonal"}, {"preconditioner": "m-block"}],
+    ids=str,
+)
+def test_solve_equals_dense_solve(case, options):
+    data, precision, source = case
+    cl = 3 * flat_cl(data.lmax)
+    matrix = dense_matrix(precision, cl)
+    rhs = np.linalg.cholesky(matrix) @ np.random.default_rng(0).standard_normal(source.size)
+    exact = np.linalg.solve(matrix, rhs)
+
+    tuned = TunedSystem(problem_for(CODE, data, **options)).solve(cl, rhs)
+    assert (tuned.x - exact) @ matrix @ (tuned.x - exact) < 0.1**2
+    np.testing.assert_allclose(tuned.residual, rhs - matrix @ tuned.x, atol=1e-7)
+
+    paper = PaperSystem(problem_for(CODE, data, "paper", **options)).solve(cl, rhs, marginal=True)
+    assert np.linalg.norm(rhs - matrix @ paper.x) < 1.001e-6 * np.linalg.norm(rhs)
+
+
+def test_bands_are_merged_only_where_they_are_alike():
+    assert TunedSystem(problem_for(CODE, CASES["merged"]())).merged is not None
+    assert TunedSystem(problem_for(CODE, unlike_bands())).merged is None
+
+
+def test_a_poor_merged_band_still_gives_the_exact_solution():
+    data, cl = unlike_bands(), flat_cl(26)
+    system = TunedSystem(problem_for(CODE, data))
+    system.merged = system.likelihood.merged()
+    rhs = 30 * np.random.default_rng(0).standard_normal(27**2)
+    matrix = dense_matrix(dense_likelihood(data)[0], cl)
+    assert np.linalg.norm(rhs - matrix @ system.solve(cl, rhs).x) < 0.1
+
+
+def test_diagonal_and_m_blocks_are_those_of_the_matrix():
+    data, cl, layout = toy_data(8, 10, (30.0, 60.0), monodipole=False), flat_cl(10), modes(10)
+    likelihood, matrix = Likelihood(data, Team()), dense_matrix(dense_likelihood(data)[0], cl)
+    # An element between complex harmonics is the mean of the cosine and the sine one.
+    twin = [layout.index(ell, -m) for ell, m in zip(layout.ell, layout.m, strict=True)]
+    matrix = (matrix + matrix[np.ix_(twin, twin)]) / 2
+    diagonal = Diagonal(likelihood)(cl)(np.ones(layout.size))
+    np.testing.assert_allclose(diagonal, 1 / matrix.diagonal(), rtol=1e-10)
+    kept = (layout.m[:, None] == layout.m) & (np.abs(layout.m) <= 6) | np.eye(
+        layout.size, dtype=bool
+    )
+    blocks = as_matrix(MBlock(likelihood, 6)(cl), layout.size)
+    np.testing.assert_allclose(blocks, np.linalg.inv(matrix * kept), atol=1e-10)
+
+
+@given(rms=st.floats(1, 300), cut=st.floats(0, 0.6), dense_lmax=st.integers(2, 10))
+def test_multiscale_is_symmetric_and_positive(rms, cut, dense_lmax):
+    likelihood = Likelihood(toy_data(4, 10, (rms,), cut), Team())
+    matrix = as_matrix(Multiscale(likelihood, dense_lmax, flat_cl(10))(2 * flat_cl(10)), 121)
+    np.testing.assert_allclose(matrix, matrix.T, atol=1e-4 * matrix.max())
+    assert np.linalg.eigvalsh(matrix + matrix.T).min() > 0
+
+
+def test_local_terms_halve_the_iterations_of_the_dense_block():
+    problem = problem_for(CODE, toy_data(32, 64, (12.0,)), dense_lmax=16)
+    cl, tuned = problem.reference_cl, TunedSystem(problem)
+    plain = TunedSystem(replace(problem, method="paper"))
+    assert 2 * draw_sky(tuned, cl, streams(0))[2] < draw_sky(plain, cl, streams(0))[2]
+
+
+@pytest.mark.parametrize("method", ["tuned", "paper"])
+def test_a_solve_that_does_not_converge_is_an_error(method):
+    problem = problem_for(CODE, toy_data(), method, preconditioner="diagonal", max_iterations=3)
+    with pytest.raises(SolverError, match="did not converge in 3 iterations"):
+        CODE.sampler(problem).start(flat_cl(12), streams(0))
+
+
+@pytest.mark.parametrize(
+    ("factor", "value", "tolerance"),
+    [(np.nan, 1.0, 0.1), (-1.0, 1.0, 0.1), (1.0, np.nan, 0.1), (1.0, np.inf, np.inf)],
+)
+def test_a_system_that_is_not_finite_and_positive_is_an_error(factor, value, tolerance):
+    with pytest.raises(SolverError, match="not finite and positive"):
+        conjugate_gradients(lambda x: factor * x, np.copy, np.full(3, value), tolerance, 10)
+
+
+def test_a_template_that_repeats_another_is_refused():
+    data = toy_data(templates=1)
+    band = data.bands[0]
+    band = replace(band, templates={**band.templates, "again": 0.3 * band.templates["t0"]})
+    with pytest.raises(InputError, match=r"band b0: .* not independent"):
+        Likelihood(replace(data, bands=(band,)), Team())
+
+
+@pytest.mark.parametrize("bad", [{"preconditioner": "none"}, {"dense_lmax": 1}, {"tolerance": 1}])
+def test_bad_options_are_refused(bad):
+    with pytest.raises(ValidationError):
+        CODE.options(**bad)
