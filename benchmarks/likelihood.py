@@ -23,7 +23,7 @@ def main() -> None:
     warnings.simplefilter("ignore", FewSamplesWarning)
 
     tree = open_posterior(arguments.folder)
-    cl = tree["posterior/cl"].values
+    cl = np.asarray(tree["posterior/cl"])
     draws = np.pad(cl.reshape(-1, cl.shape[-1]), ((0, 0), (2, 0)))
     # Once untimed, so that imports are not counted as set-up.
     GaussianisedBlackwellRao(tree, lmax=arguments.lmax)

@@ -27,7 +27,7 @@ params:
     latex: A_\mathrm{s}
   ns:
     prior: {min: 0.5, max: 1.5}
-    ref: {dist: norm, loc: 0.97, scale: 0.01}
+    ref: {dist: norm, loc: 0.93, scale: 0.01}
     proposal: 0.02
     latex: n_\mathrm{s}
   # Low multipoles alone cannot measure these, so they are held at the simulation's values.
@@ -35,6 +35,8 @@ params:
   ombh2: 0.0224
   omch2: 0.1126
   tau: 0.17
+  nrun: -0.031
+  mnu: 0.0
 
 sampler:
   mcmc:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -41,7 +42,7 @@ class Bins:
         """Σ (2ℓ+1) over each bin."""
         return (self.last + 1.0) ** 2 - self.first**2
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
         return [range_label(*ends) for ends in zip(self.first, self.last, strict=True)]
 
@@ -148,12 +149,12 @@ class Chain:
         posterior, series = self.tree["posterior"], {}
         if "monodipole" in posterior.data_vars:
             values = posterior["monodipole"].transpose("band", "mode", "chain", "draw").values
-            for band, of_band in zip(posterior["band"].values, values, strict=True):
-                for mode, draws in zip(posterior["mode"].values, of_band, strict=True):
+            for band, of_band in zip(np.asarray(posterior["band"]), values, strict=True):
+                for mode, draws in zip(np.asarray(posterior["mode"]), of_band, strict=True):
                     series[monodipole_label(band, mode)] = draws
         if "template_amplitude" in posterior.data_vars:
             values = posterior["template_amplitude"].transpose("template", "chain", "draw").values
-            series.update(zip(map(str, posterior["template"].values), values, strict=True))
+            series.update(zip(map(str, np.asarray(posterior["template"])), values, strict=True))
         return series
 
     def _slice(self, bins: Bins) -> slice:
@@ -178,7 +179,7 @@ def open_chain(source: Source) -> Chain:
         )
     if not cl.size:
         raise InputError(f"{name} holds no draws after warm-up yet; let the run go further")
-    ell = cl["ell"].values.astype(np.intp)
+    ell = np.asarray(cl["ell"], dtype=np.intp)
     if ell[0] < 2 or np.any(np.diff(ell) != 1):
         raise InputError(f"{name}: ell must count up in ones, from 2 or above; found {ell}")
     index = _constant(tree, "bin")

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from shared.arrays import Array
 
-#: Chains are split in two, and halves shorter than 4 draws show no autocorrelation at all.
-MIN_DRAWS = 8
+#: Chains are split in two, and halves shorter than 5 draws show no autocorrelation at all.
+MIN_DRAWS = 10
 
 
 def ess(x: ArrayLike, *, ranks: bool = True) -> Array:

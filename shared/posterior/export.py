@@ -24,9 +24,8 @@ def write_csv(summary: Summary, path: str | os.PathLike[str]) -> None:
 
 
 def write_fits(summary: Summary, path: str | os.PathLike[str]) -> None:
-    """The median C_ℓ from ℓ = 0, which ``healpy.read_cl`` returns, and then the CSV's table."""
+    """The median C_ℓ from ℓ = 0, in the layout that ``healpy.read_cl`` expects."""
     from astropy.io import fits
-    from astropy.table import Table
 
     ell = summary.bins.ell
     cl = np.r_[np.zeros(ell[0]), summary.bins.spread(summary.median) / dl_factor(ell)]
@@ -43,11 +42,7 @@ def write_fits(summary: Summary, path: str | os.PathLike[str]) -> None:
             ("CONVERGE", summary.converged, "whether every convergence check passed"),
         ]
     )
-    table = fits.BinTableHDU(Table(_columns(summary)), name="SUMMARY")
-    for name in _ESTIMATES:
-        table.columns[f"dl_{name}"].unit = "uK^2"
-    hdus = fits.HDUList([fits.PrimaryHDU(), spectrum, table])
-    hdus.writeto(_made_room_for(path), overwrite=True)
+    spectrum.writeto(_made_room_for(path), overwrite=True)
 
 
 def _made_room_for(path: str | os.PathLike[str]) -> Path:

@@ -79,7 +79,7 @@ def amplitudes(series: Mapping[str, Array], truth: Mapping[str, float]) -> Figur
     """Each amplitude's histogram about its median, which the table beside it gives."""
     figure, panels = grid_of_panels(len(series), 4, 1.35)
     for axes, (label, draws) in zip(panels, series.items(), strict=True):
-        centre = np.median(draws)
+        centre = float(np.median(draws))
         histogram(axes, draws - centre, *np.quantile(draws - centre, (0.001, 0.999)))
         if label in truth:
             axes.axvline(truth[label] - centre, color="black")

@@ -171,8 +171,10 @@ class GaussianisedBlackwellRao(_Estimator):
         self._window = _window(self._bins, median, chain.depth(self._bins))
         self._zero = 0.0
         self._zero = self._evaluate(self._bins.spread(median) / dl_factor(self._bins.ell))[0]
-        # Noise in the marginals' centres, and in each row of the correlation matrix.
-        shift = np.sqrt(np.mean(from_sky * self._tau) * (1 + from_sky.sum()) / self._samples)
+        # The noise in each marginal's slope, which grows as the conditionals get narrow beside
+        # it, and that in its row of the correlation matrix.
+        noise = np.maximum(1 - from_sky, 1e-3) ** -1.5 + from_sky.sum()
+        shift = np.sqrt(np.mean(from_sky * self._tau * noise) / self._samples)
         if shift <= MAX_SHIFT:
             return None
         return (

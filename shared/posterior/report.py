@@ -70,7 +70,7 @@ def write_report(
         has_true_amplitudes=any(label in known.amplitudes for label in series),
         fit=fit,
         cost=_cost(chain, summary),
-        tables={key: _table(chain, key) for key in ("settings", "inputs", "versions")},
+        tables=_tables(chain),
     )
 
 
@@ -124,7 +124,7 @@ def _map_figures(chain: Chain, folder: Path) -> dict[str, str]:
 
 def _band_names(chain: Chain, folder: Path) -> list[str]:
     if "band" in chain.tree["posterior"].coords:
-        return [str(name) for name in chain.tree["posterior"]["band"].values]
+        return [str(name) for name in np.asarray(chain.tree["posterior"]["band"])]
     if (folder / "run.json").is_file():
         from shared.store.folder import RunFolder
 
@@ -196,6 +196,19 @@ def _cost(chain: Chain, summary: Summary) -> dict[str, str]:
         tau = summary.chains * summary.draws / summary.ess
         cost["Median τ"], cost["Largest τ"] = f"{np.nanmedian(tau):.1f}", f"{np.nanmax(tau):.1f}"
     return cost
+
+
+def _tables(chain: Chain) -> dict[str, dict[str, str]]:
+    """The record of the run, under headings."""
+    settings = _table(chain, "settings")
+    of_files = {key: value for key, value in settings.items() if key.startswith(("band ", "mask "))}
+    tables = {
+        "The run": {key: value for key, value in settings.items() if key not in of_files},
+        "How the files were read": dict(sorted(of_files.items())),
+        "SHA-256 of the inputs": _table(chain, "inputs"),
+        "Versions": _table(chain, "versions"),
+    }
+    return {heading: rows for heading, rows in tables.items() if rows}
 
 
 def _table(chain: Chain, attribute: str) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """The report's pictures of the spectrum. Call them inside ``page.plot_style``."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -46,7 +47,7 @@ def spectrum(
         axes.fill_between(edges, steps(low), steps(high), color=shade, lw=0, label=label)
     thin = min(1.0, np.sqrt(100 / bins.first.size))
     axes.plot(edges, steps(summary.median), color=BLUE, lw=1.2 * thin, label="median")
-    dots = {"ls": "", "ms": 4 * thin}
+    dots: dict[str, Any] = {"ls": "", "ms": 4 * thin}
     axes.plot(
         bins.centre,
         np.where(bins.held, np.nan, summary.mode),
@@ -78,8 +79,8 @@ def spectrum(
             where, 0 * where + 0.015, "^", ms=5, color=RED, transform=at_foot, label="not converged"
         )
     axes.set(ylabel=r"$D_\ell = \ell(\ell+1)\,C_\ell\,/\,2\pi$ [µK²]")
-    axes.set_ylim(0, _ceiling(summary, noise))
-    figure.legend(loc="outside upper center", ncols=9, columnspacing=1.2, handlelength=1.5)
+    axes.set_ylim(np.array([-0.015, 1]) * _ceiling(summary, noise))
+    figure.legend(loc="outside upper center", ncols=10, columnspacing=1.2, handlelength=1.5)
     if curves:
         _scores(panels[1], bins, dl, curves, 4 * thin)
     _ell_axis(panels[-1], bins)
@@ -143,7 +144,7 @@ def histogram(axes: Axes, draws: Array, low: float, high: float) -> None:
     edges = np.linspace(
         low,
         high if high > low else low + 1 + abs(low),
-        1 + int(np.clip(np.sqrt(draws.shape[1]), 8, 40)),
+        1 + int(np.clip(1.2 * np.sqrt(draws.shape[1]), 8, 40)),
     )
     counts = np.array([np.histogram(chain, edges)[0] for chain in draws])
     axes.stairs(counts.mean(axis=0), edges, fill=True, color="#a9cfe7", label="all chains")
@@ -171,7 +172,7 @@ def traces(series: Sequence[Array], titles: Sequence[str], warmup: int) -> Figur
     for axes, values, title in zip(panels, series, titles, strict=True):
         trace(axes, values, -warmup)
         low, high = np.quantile(values[:, warmup:], (0.01, 0.99))
-        if low > 0 and high > 10 * low:
+        if low > 0 and high > max(30 * low, 6 * np.median(values[:, warmup:])):
             axes.set_yscale("log")
         if warmup:
             axes.axvspan(-warmup, 0, color="0.92", lw=0, zorder=0)
@@ -219,7 +220,8 @@ def correlations(bins: Bins, dl: Array) -> Figure:
     matrix = scores.T @ scores
     np.fill_diagonal(matrix, np.nan)
     known = np.abs(matrix[np.isfinite(matrix)])
-    limit = max(0.1, np.quantile(known, 0.999)) if known.size else 1.0
+    # A scale that leaves Monte Carlo noise pale.
+    limit = min(1.0, max(0.1, 8 / np.sqrt(len(scores)), np.quantile(np.r_[0, known], 0.999)))
 
     figure = new_figure(4.5)
     left, right = figure.subplots(1, 2, width_ratios=(1.45, 1))

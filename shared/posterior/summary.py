@@ -112,7 +112,7 @@ def format_table(summary: Summary, short: bool = False) -> str:
     """The table and the verdict, for a terminal. ``short`` shows about a dozen rows."""
     count = summary.median.size
     shown = spread_rows(summary.bins, 12) if short else np.arange(count)
-    table = [list(HEADINGS), *(summary.cells(row) for row in shown)]
+    table = [list(HEADINGS), *(summary.cells(row) for row in shown.tolist())]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)][:-1]
     lines = ["  ".join([*map(str.rjust, cells, widths), cells[-1]]).rstrip() for cells in table]
     title = f"D_ℓ = ℓ(ℓ+1)C_ℓ/2π in µK², from {size_in_words(summary.chains, summary.draws)}"

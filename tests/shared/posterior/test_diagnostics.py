@@ -40,7 +40,7 @@ def test_what_cannot_be_judged_is_nan(statistic):
     x = autoregressive((2, 40, 4), 0)
     x[..., 0], x[0, 3, 1], x[1, 5, 2] = 7, np.nan, np.inf
     assert np.isnan(statistic(x)).tolist() == [True, True, True, False]
-    for draws in (0, 1, 7):
+    for draws in (0, 1, 9):
         assert np.isnan(statistic(x[:, :draws])).all()
 
 

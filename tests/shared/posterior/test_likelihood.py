@@ -72,7 +72,7 @@ def moments(log_likelihood):
     ],
 )
 def test_amplitude_and_tilt_on_a_cut_sky_match_brute_force(model):
-    # The Monte Carlo error of a mean is about 0.02σ here, so 0.1σ is five times that.
+    # The Monte Carlo error of a mean is a few hundredths of σ here, well inside the 0.1σ promised.
     data = toy_data(nside=8, lmax=12, rms=(15.0,), cut=0.17, **model)
     tree = sample_in_memory(CODE, data, draws=1500, warmup=30, seed=1, method="tuned", options={})
     for form in FORMS:

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from shared.errors import InputError
+from shared.io.spectra import read_spectrum
 from shared.posterior.export import write_csv, write_fits
 from shared.posterior.mode import posterior_mode
 from shared.posterior.summary import format_table, summarise
@@ -180,6 +181,5 @@ def test_csv_and_fits_hold_the_summary(binned, tmp_path):
         write_fits(summary, tmp_path / "s.fits")
     cl = hp.read_cl(tmp_path / "s.fits")
     np.testing.assert_allclose(cl, np.r_[0, 0, np.median(binned["posterior/cl"], axis=(0, 1))])
-    np.testing.assert_array_equal(
-        fits.getdata(tmp_path / "s.fits", "SUMMARY")["dl_mode"], summary.mode
-    )
+    np.testing.assert_allclose(read_spectrum(tmp_path / "s.fits", 9, None), cl)
+    assert fits.getval(tmp_path / "s.fits", "CONVERGE", 1) is True
