@@ -41,7 +41,7 @@ def observe(
     # Large maps are single precision, as in the archives. It rounds 100 mK by 0.004 µK at most.
     precision = np.float64 if nside < 128 else np.float32
     beam = widen_beam(channel.beam(factor * (lmax + 1) - 1), factor)
-    rms = degrade_rms(rms_map(channel, nside * factor), factor).astype(precision)
+    rms: Array = degrade_rms(rms_map(channel, nside * factor), factor).astype(precision)
     monodipole = draw_monodipole(preset.monodipole, generator(seed, "monodipole", channel.name))
 
     grid = healpix_grid(nside, lmax)

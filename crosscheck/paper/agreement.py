@@ -27,7 +27,7 @@ def run(lab: Lab) -> Findings:
     cl = {name: pooled(tree) for name, tree in trees.items()}
     peak = posterior_mode(cl["Commander"])
     correlations = {
-        key: np.corrcoef(normal_scores(trees["Commander"]["posterior"][key].values)[0].T)
+        key: np.corrcoef(normal_scores(trees["Commander"]["posterior"].dataset[key].values)[0].T)
         for key in _SYMBOLS
     }
     inputs = simulation.truth["monodipole"].values[0]
@@ -43,7 +43,8 @@ def run(lab: Lab) -> Findings:
     text = (
         f"Both codes on {simulation.description}, with a large monopole and dipole. The tuned "
         "method has the same posterior as the paper's, and reaches it in far fewer draws. "
-        + " ".join(verdict.explanation())
+        f"The verdict asks for {criteria.min_ess:g} effective samples at each ℓ, not the usual "
+        f"{Criteria().min_ess:g}. " + " ".join(verdict.explanation())
     )
     pictures = [
         Picture("histograms", plots.histograms(simulation, cl), "The two codes' draws of D_ℓ."),
@@ -75,7 +76,7 @@ def _spectrum_numbers(
         Number(
             f"Fewest effective samples at any ℓ, {name}",
             "not stated",
-            ess(tree["posterior"]["cl"].values).min(),
+            ess(tree["posterior"].dataset["cl"].values).min(),
         )
         for name, tree in trees.items()
     ]

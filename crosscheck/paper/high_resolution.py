@@ -1,5 +1,7 @@
 """Experiment 6: many short chains at full resolution, with two noises (figures 10 and 11)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -75,7 +77,7 @@ def _spectra(simulation: Simulation, cl: dict[str, Array], peaks: dict[str, Arra
     return figure
 
 
-def _bias(ranges: list[IntArray], biases: dict[str, Array]) -> Figure:
+def _bias(ranges: Sequence[IntArray], biases: dict[str, Array]) -> Figure:
     figure = new_figure(3.2)
     axes, centres = figure.subplots(), np.array([k.mean() + 2 for k in ranges])
     for shift, (name, values) in enumerate(biases.items(), start=-1):

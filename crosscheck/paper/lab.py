@@ -115,7 +115,7 @@ class Lab:
 
 def pooled(tree: xr.DataTree, variable: str = "cl") -> Array:
     """The draws of all chains, along one axis."""
-    return np.concatenate(tree["posterior"][variable].values)
+    return np.concatenate(tree["posterior"].dataset[variable].values)
 
 
 @contextmanager

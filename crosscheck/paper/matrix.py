@@ -53,7 +53,7 @@ def coefficient_matrix(cl: Array, beams: Iterable[Array], weights: Iterable[Arra
     for beam, inverse_noise in zip(beams, weights, strict=True):
         operator = weighted_operator(inverse_noise, layout.lmax)
         scale = np.sqrt(cl)[layout.ell] * beam[layout.ell]
-        for k in np.flatnonzero(scale):
+        for k in np.flatnonzero(scale).tolist():
             matrix[k] += scale[k] * scale * operator(np.eye(1, layout.size, k)[0])
     return matrix
 

@@ -106,7 +106,7 @@ def run(lab: Lab) -> Findings:
 def _excess(tree: xr.DataTree, windows: _Windows) -> Array:
     """The paper's x(i) = C_ℓ / C_ℓ^true − 1 as (step, window), from the start through warm-up."""
     groups = [name for name in ("warmup_posterior", "posterior") if name in tree.children]
-    cl = np.concatenate([tree[name]["cl"].values[0] for name in groups])
+    cl = np.concatenate([tree[name].dataset["cl"].values[0] for name in groups])
     start = np.full((1, len(windows.members)), RUNS["burn-in-paper"].start)
     return np.r_[start, windows.mean(cl / windows.simulation.cl)] - 1
 
@@ -130,14 +130,18 @@ def _length_numbers(windows: _Windows, lengths: dict[str, Array]) -> list[Number
     ]
     ratio = lengths["paper-magic"] / lengths["paper-commander"]
     quantity = "MAGIC's correlation length over Commander's, paper method"
-    low = windows.signal_to_noise > 1
+    strong = windows.signal_to_noise > 1
+    logs = np.log(ratio[strong & np.isfinite(ratio)])
+    mean, error = weighted_mean(logs, np.ones(logs.size)) if logs.size > 1 else (np.nan, np.nan)
     return [
         *numbers,
         Number(f"{quantity}, at {windows.label(0)}", "1.5–2 at low ℓ", ratio[0]),
         Number(
-            f"{quantity}, mean where S/N is above 1",
+            f"{quantity}: geometric mean where S/N is above 1 and both are known "
+            f"({logs.size} of {strong.sum()} ranges)",
             "1.5–2 at low ℓ",
-            *weighted_mean(ratio[low], np.ones(low.sum())),
+            np.exp(mean),
+            np.exp(mean) * error,
         ),
     ]
 

@@ -41,8 +41,8 @@ def reproduce(
     """Returns the page. It is rebuilt after each experiment, so a stopped study leaves one too."""
     if scale not in SCALES:
         raise InputError(f"--scale is {scale!r}; give {' or '.join(SCALES)}")
-    if not 0.25 <= length < math.inf:
-        raise InputError(f"--length is {length}; give at least 0.25, or too few draws are left")
+    if not 0.5 <= length < math.inf:
+        raise InputError(f"--length is {length}; give at least 0.5, or too few draws are left")
     _claim(out, scale)
     lab = Lab(out, SCALES[scale], length, threads or core_count())
     for number in only:
