@@ -1,6 +1,6 @@
 """What both samplers stand on: the sphere, files, the run loop and post-processing.
 
-The names in ``__all__`` here and in ``shared.posterior`` are public. Every other module is not.
+docs/python.md lists the public names. Every other module may change.
 """
 
 from importlib import import_module

@@ -17,8 +17,6 @@ from shared.io.bands import Input
 from shared.io.units import parse_quantity, parse_unit
 from shared.spectrum import Prior, Range, spectrum_model
 
-__all__ = ["Prior", "make_band", "make_dataset"]
-
 
 @dataclass(frozen=True)
 class _BeamOrigin:

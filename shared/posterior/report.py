@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shared.arrays import Array
-from shared.posterior import diagnostics, fit_plots, page, spectrum_plots
+from shared.posterior import diagnostics, fit_plots, misfit, page, spectrum_plots
 from shared.posterior.chain import Chain, open_chain
 from shared.posterior.summary import (
     HEADINGS,
@@ -21,9 +21,6 @@ from shared.posterior.summary import (
 )
 from shared.posterior.truth import Truth, read_truth, theory_at
 from shared.spectrum import Prior
-
-#: χ² further than this from its degrees of freedom, in standard deviations, is pointed out.
-_MISFIT = 5
 
 
 def write_report(
@@ -151,12 +148,11 @@ def _fit(chain: Chain, figures: dict[str, str]) -> dict[str, object] | None:
     if not pixels:
         return None
     median = np.nanmedian(values)
-    distance = (median - pixels) / np.sqrt(2 * pixels)
     return {
         "median": median,
         "pixels": pixels,
-        "distance": distance,
-        "poor": abs(distance) > _MISFIT,
+        "distance": misfit.distance(median, pixels),
+        "poor": misfit.misfit_warning(median, pixels) is not None,
     }
 
 

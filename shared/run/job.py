@@ -26,15 +26,15 @@ def run_job(
     source: Source,
     out: Path,
     overrides: Mapping[str, Any],
+    stop: Stop,
     *,
     options: Mapping[str, Any] | None = None,
     processes: int | None = None,
-    max_time: float | None = None,
 ) -> bool:
     """Start, resume or extend the run in ``out``. True on the one process that should report it."""
     if processes is not None and processes < 1:
         raise InputError(f"processes is {processes}; give at least 1")
-    stop, folder = Stop(max_time), RunFolder(out)
+    folder = RunFolder(out)
     with stop.on_signals():
         world = join_world() if processes is None else None
         with all_fail_together(world) if world else nullcontext():
@@ -66,7 +66,9 @@ def sample(
 ) -> "xr.DataTree":
     """Run a job and read its chains. With no ``out`` nothing stays on disk."""
     if out is not None:
-        run_job(code, source, Path(out), overrides, options=options, processes=processes)
+        stop = Stop()
+        run_job(code, source, Path(out), overrides, stop, options=options, processes=processes)
+        stop.pass_on()
         return open_posterior(out)
     if processes is None and join_world():
         raise InputError(

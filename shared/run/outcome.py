@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from shared.commands import log
-from shared.run.residual import misfit_warning
+from shared.posterior.misfit import misfit_warning
 from shared.store.folder import RunFolder
 
 #: The most values of one variable that are read back.

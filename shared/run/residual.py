@@ -8,9 +8,6 @@ from shared.sphere.grid import healpix_grid
 from shared.team import Team
 from shared.templates import Templates
 
-#: How many standard deviations of χ² draw a warning.
-_FAR = 5.0
-
 
 class Residuals:
     def __init__(self, data: Dataset, team: Team) -> None:
@@ -30,19 +27,3 @@ class Residuals:
         """Over all bands. Collective."""
         terms = (self.map(b, sky, amplitudes) ** 2 @ b.inverse_noise for b in self._data.bands)
         return float(self._team.sum(terms))
-
-
-def misfit_warning(chi_square: float, pixels: int) -> str | None:
-    """What to tell the user if χ² is far from its degrees of freedom."""
-    distance = (chi_square - pixels) / np.sqrt(2 * pixels)
-    if not abs(distance) > _FAR:
-        return None
-    causes = (
-        "the noise is understated, or the map holds foregrounds or power above lmax"
-        if distance > 0
-        else "the noise is overstated, or is not white (as in a smoothed map)"
-    )
-    return (
-        f"χ² is {chi_square:.0f} for {pixels} degrees of freedom ({distance:+.0f}σ): {causes}. "
-        "Multipoles where noise matters will be biased"
-    )

@@ -40,6 +40,11 @@ class Stop:
             return signal.Signals(code).name
         return "--max-time" if code == _TIME_IS_UP else "a request from another process"
 
+    def pass_on(self) -> None:
+        """Give the caller a signal that came too late to stop anything, rather than swallow it."""
+        if self._flag.poll() and (code := self._flag.recv()) > 0:
+            signal.raise_signal(code)
+
     @contextmanager
     def on_signals(self) -> Iterator[None]:
         """Turn SIGTERM, SIGUSR1 and Ctrl-C into requests. A second Ctrl-C does not wait."""

@@ -37,6 +37,10 @@ Threads = Annotated[int | None, Option(min=1, help="Threads in each process.")]
 Kind = Annotated[
     SpectrumKind | None, Option(help="What the spectrum file holds, if it does not say.")
 ]
+_BINS_HELP = (
+    "Average the draws over ranges of ℓ, like 2-9,10-30. A flat prior on each ℓ pulls such a mean "
+    "upwards; for band powers, set bins in the run file."
+)
 
 
 def sampler_app(name: str, description: str, code: Callable[[], "Code[Any]"]) -> typer.Typer:
@@ -63,13 +67,13 @@ def _add_sampling_verbs(app: typer.Typer, code: Callable[[], "Code[Any]"]) -> No
         """Sample the posterior. Run it again to resume, or with more draws to extend."""
         from shared.run.job import run_job
         from shared.run.outcome import short_summary
-        from shared.run.stop import parse_duration
+        from shared.run.stop import Stop, parse_duration
         from shared.store.folder import RunFolder
 
         flags = {"draws": draws, "warmup": warmup, "chains": chains, "seed": seed}
         overrides = flags | {"method": method and method.value, "threads": threads}
-        seconds = None if max_time is None else parse_duration(max_time)
-        if run_job(code(), run_file, out, overrides, max_time=seconds):
+        stop = Stop(None if max_time is None else parse_duration(max_time))
+        if run_job(code(), run_file, out, overrides, stop):
             print(short_summary(RunFolder(out)))
             log.info("Wrote %s", RunFolder(out).posterior)
 
@@ -121,7 +125,7 @@ def summary(
     folder: Folder,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write the table as CSV.")] = None,
     fits: Annotated[Path | None, Option(metavar="FILE", help="Write a FITS spectrum.")] = None,
-    bins: Annotated[str | None, Option(help="Average over ranges of ℓ, like 2-9,10-30.")] = None,
+    bins: Annotated[str | None, Option(help=_BINS_HELP)] = None,
 ) -> None:
     """Tabulate D_ℓ with its intervals, and say where the chains have not converged."""
     from shared.io.posterior_file import open_posterior

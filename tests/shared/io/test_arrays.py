@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy import units
 
-from shared.inputs import Prior, make_band, make_dataset
+from shared import Prior, make_band, make_dataset
 from tests.shared.io.helpers import (
     BEAM,
     CL,

@@ -4,9 +4,8 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from shared import survey
+from shared import Prior, make_band, make_dataset, survey
 from shared.errors import InputError
-from shared.inputs import Prior, make_band, make_dataset
 from shared.survey import describe, review
 from shared.team import Team
 from tests.shared.io.helpers import ELL, KEEP, LMAX, RMS, SIZE, SKY, load, refusal, write

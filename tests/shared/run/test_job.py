@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import shutil
+import signal
 import tracemalloc
 from importlib import import_module
 
@@ -20,7 +21,7 @@ from shared.run import local, memory
 from shared.run.chain import Chain, sample_in_memory
 from shared.run.collect import collect
 from shared.run.job import run_job
-from shared.run.stop import parse_duration
+from shared.run.stop import Stop, parse_duration
 from shared.store.folder import RunFolder
 from tests.jobs import CODES, assert_same_chains, write_run
 from tests.toy import toy_data
@@ -179,6 +180,14 @@ def test_a_workers_error_ends_the_job(run_file, tmp_path, monkeypatch):
         commander.sample(run_file, out=tmp_path / "out", **SHORT | {"processes": 2, "draws": 10**6})
 
 
+def test_a_ctrl_c_after_the_last_draw_reaches_the_caller(run_file, tmp_path, monkeypatch):
+    monkeypatch.setattr(local, "write_residuals", lambda *_: signal.raise_signal(signal.SIGINT))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        commander.sample(run_file, out=tmp_path / "out", **SHORT)
+    signal.signal(signal.SIGINT, before)
+
+
 def test_maps_are_the_moments_of_the_sky_samples(tmp_path):
     run_file = write_run(tmp_path / "data", "[output]\nsky_every = 1")
     out = tmp_path / "out"
@@ -212,7 +221,7 @@ def test_memory_does_not_grow_with_the_chain(tmp_path):
     for draws in (5, 100, 600):
         settings = {"draws": draws, "warmup": 0, "chains": 1, "checkpoint_seconds": 0.2}
         tracemalloc.start()
-        run_job(CODE, data, tmp_path / str(draws), settings)
+        run_job(CODE, data, tmp_path / str(draws), settings, Stop())
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     # Holding on to the rows would take over 1 kB a draw.
