@@ -147,7 +147,7 @@ def _fit(chain: Chain, figures: dict[str, str]) -> dict[str, object] | None:
     figures["chi_square"] = page.embed(fit_plots.chi_square(values, pixels))
     if not pixels:
         return None
-    median = np.nanmedian(values)
+    median = float(np.nanmedian(values))
     return {
         "median": median,
         "pixels": pixels,

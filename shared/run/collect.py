@@ -51,7 +51,8 @@ def collect(folder: RunFolder) -> Collected:
         }
         stream_posterior(folder.posterior, header, phases)
         sky = _write_sky_maps(folder, header) if header.settings["maps"] else None
-    return Collected([max(n - warmup, 0) for n in lengths], sky and (sky.sky, sky.amplitudes))
+    mean = (sky.sky, sky.amplitudes) if sky else None
+    return Collected([max(n - warmup, 0) for n in lengths], mean)
 
 
 def write_residuals(

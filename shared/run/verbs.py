@@ -106,7 +106,7 @@ def _add_sampling_verbs(app: typer.Typer, code: Callable[[], "Code[Any]"]) -> No
         refuse_launcher("realize")
         plan = make_plan(code(), run_file, {"chains": 1, "seed": seed, "threads": threads})
         write_realizations(
-            plan, read_spectrum(spectrum, plan.lmax, kind and kind.value), count, out
+            plan, read_spectrum(spectrum, plan.lmax, kind.value if kind else None), count, out
         )
 
 
@@ -154,7 +154,7 @@ def report(
     theory_cl = None
     if theory:
         lmax = int(open_posterior(folder)["posterior/ell"].max())
-        theory_cl = read_spectrum(theory, lmax, kind and kind.value)
+        theory_cl = read_spectrum(theory, lmax, kind.value if kind else None)
     log.info("Wrote %s", write_report(folder, theory_cl=theory_cl, truth=truth))
 
 
