@@ -8,24 +8,17 @@ from shared.arrays import Array
 from shared.data import Band
 from shared.errors import InputError
 from shared.team import Team
-from shared.templates import Templates
 
 
-def whitener(band: Band, templates: Templates, weights: Array) -> Array:
-    """A matrix R with RᵀR = (TᵀWT)⁻¹."""
+def whitener(band: Band, gram: Array) -> Array:
+    """A matrix R with RᵀR = (TᵀWT)⁻¹, from TᵀWT."""
     try:
-        return np.linalg.inv(np.linalg.cholesky(templates.gram(weights)))
+        return np.linalg.inv(np.linalg.cholesky(gram))
     except np.linalg.LinAlgError:
         raise InputError(
             f"band {band.name}: its mono/dipole and templates are not independent over the "
             "observed pixels; remove a template, or set monodipole = false"
         ) from None
-
-
-def best_fit(band: Band, templates: Templates) -> Array:
-    """The w that fits the observed pixels best, with no sky."""
-    root = whitener(band, templates, band.inverse_noise)
-    return root.T @ (root @ templates.adjoint(band.inverse_noise * band.temperature))
 
 
 def draw_amplitudes(root: Array, whitened_source: Array, rng: np.random.Generator) -> Array:

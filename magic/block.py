@@ -39,30 +39,32 @@ class Block:
         self.modes = modes(lmax)
         self._team = team = likelihood.team
         whole = lmax == likelihood.data.lmax
-        index = slice(None) if whole else likelihood.modes.up_to(lmax)
+        #: Where the block stands in a whole sky.
+        self.index = slice(None) if whole else modes(likelihood.data.lmax).up_to(lmax)
         self._parts = [
             _Part(
                 channel,
                 healpix_grid(channel.band.nside, lmax, team.threads),
                 channel.band.beam[self.modes.ell],
-                np.ascontiguousarray(channel.overlap[:, index]),
+                np.ascontiguousarray(channel.overlap[:, self.index]),
             )
             for channel in likelihood.channels
         ]
         self.beam = likelihood.merged_beam[self.modes.ell]
+        self._operators = [
+            weighted_operator(part.channel.band.inverse_noise, lmax, team.threads)
+            for part in self._parts
+        ]
         #: The merged YᵀWY, and the solid angle of a point in each of its rings.
-        self.weighted, self.point_area = _merge_weights(likelihood, lmax)
+        self.weighted, self.point_area = _merge_weights(likelihood, lmax, self._operators)
         self._overlap, self._strength = _principal_rows(
             np.concatenate(team.gather(part.overlap for part in self._parts))
         )
         beams = likelihood.beams[:, : lmax + 1]
         #: Whether the bands share one beam, so that merging them is exact.
         self.one_beam = bool(np.all(beams == beams[0]))
-        self._operators = [
-            weighted_operator(part.channel.band.inverse_noise, lmax, team.threads)
-            for part in self._parts
-            if not self.one_beam
-        ]
+        if self.one_beam:
+            self._operators.clear()
         self.exact = tabulate(self.merged() if self.one_beam else self._each_band, self.modes.size)
         #: The merged band's relative error, or None where it is not worth using.
         self.merge_error = self._merge_error(reference_cl)
@@ -123,13 +125,17 @@ def _principal_rows(rows: Array) -> tuple[Array, Array]:
     return rotation.T[::-1] @ rows, np.maximum(strength[::-1], 0)
 
 
-def _merge_weights(likelihood: Likelihood, lmax: int) -> tuple[WeightedOperator, Array]:
+def _merge_weights(
+    likelihood: Likelihood, lmax: int, operators: list[WeightedOperator]
+) -> tuple[WeightedOperator, Array]:
+    """The sum of all bands' YᵀWY on one grid, from this process's own, and that grid's areas."""
     data, team = likelihood.data, likelihood.team
-    nside, *others = {shape.nside for shape in data.shapes}
-    if not others and not gauss_legendre_is_cheaper(nside, lmax):
-        grid = healpix_grid(nside, lmax, team.threads)
-        weights = team.sum(band.inverse_noise for band in data.bands)
-        return WeightedOperator(grid, weights), np.full(grid.nphi.size, 4 * np.pi / grid.size)
-    moments = team.sum(weight_moments(b.inverse_noise, 2 * lmax, team.threads) for b in data.bands)
-    area = gauss_legendre_grid(lmax, 4 * lmax)[1]
-    return operator_from_moments(moments, lmax, team.threads), area
+    coarsest, *others = sorted({shape.nside for shape in data.shapes})
+    grid, area = gauss_legendre_grid(lmax, 4 * lmax, team.threads)
+    if not gauss_legendre_is_cheaper(coarsest, lmax):
+        if others:
+            moments = (weight_moments(b.inverse_noise, 2 * lmax, team.threads) for b in data.bands)
+            return operator_from_moments(team.sum(moments), lmax, team.threads), area
+        grid = healpix_grid(coarsest, lmax, team.threads)
+        area = np.full(grid.nphi.size, 4 * np.pi / grid.size)
+    return WeightedOperator(grid, team.sum(operator.weights for operator in operators)), area

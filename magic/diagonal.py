@@ -7,6 +7,8 @@ from shared.sphere.weighted import WeightedOperator
 
 _ZONES = 128
 _INCLINATIONS = 257
+#: The share of a harmonic's weight that is taken to lie beyond its circle's highest latitude.
+_TAILS = 0.05
 
 
 def weighted_diagonal(operator: WeightedOperator) -> Array:
@@ -23,4 +25,5 @@ def weighted_diagonal(operator: WeightedOperator) -> Array:
     sine = np.linspace(0, 1, _INCLINATIONS)
     phase = np.cos((np.arange(_ZONES) + 0.5) * np.pi / _ZONES)
     along_circle = np.interp(np.outer(sine, phase), z[::-1], density[::-1]).mean(axis=1)
+    along_circle += _TAILS * (ring_sums.sum() / (4 * np.pi) - along_circle)
     return np.interp(np.sqrt(1 - (layout.m / (layout.ell + 0.5)) ** 2), sine, along_circle)

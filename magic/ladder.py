@@ -18,11 +18,11 @@ from shared.errors import InputError
 #: A fill heavier than this, against the data's mean weight, no longer speeds the solver.
 _HEAVIEST = 0.5
 #: The fill's signal-to-noise at the largest scale that a rung must free.
-_FILL_SIGNAL_TO_NOISE = 2.0
+_FILL_SIGNAL_TO_NOISE = 3.0
 #: Each rung's lmax over that of the one above.
 _STEP = 0.4
 #: Modes near a block's limit leak out of the mask, so a rung frees them only to this share of it.
-_REACH = 0.7
+_REACH = 0.85
 #: With fewer multipoles than this, no mode fits inside a Galactic cut.
 _SMALLEST_LMAX = 48
 

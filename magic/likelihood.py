@@ -7,7 +7,6 @@ from magic import sky as sky_draw
 from shared.arrays import Array
 from shared.data import Band, Dataset
 from shared.sphere.grid import Grid, healpix_grid
-from shared.sphere.modes import modes
 from shared.streams import Streams
 from shared.team import Team
 from shared.templates import Templates
@@ -20,35 +19,41 @@ class Channel:
         self.band = band
         grid = healpix_grid(band.nside, data.lmax, threads)
         templates = Templates(band, data.monodipole, threads)
-        weights = band.inverse_noise
         self._monodipole = data.monodipole
-        self._root = amplitudes.whitener(band, templates, weights)
-        self._fit = amplitudes.best_fit(band, templates)
         self._beam = band.beam[grid.modes.ell]
-        #: The band's part of j. With the best fit taken out, integrating w out leaves it as it is.
-        self.source = self._beam * grid.adjoint(
-            weights * (band.temperature - templates.synthesis(self._fit))
-        )
-        rows = [grid.adjoint(weights * templates.column(k)) for k in range(templates.count)]
+        self._root_weights = np.sqrt(band.inverse_noise)
+
+        rows, gram = np.empty((templates.count, grid.modes.size)), np.empty((templates.count,) * 2)
+        for k in range(templates.count):
+            rows[k], gram[k] = self._adjoints(grid, band.inverse_noise * templates.column(k))
+        self._root = amplitudes.whitener(band, gram)
         #: V, one row for each amplitude.
-        self.overlap = self._root @ np.reshape(rows, (templates.count, grid.modes.size))
-        self._root_weights = np.sqrt(weights)
+        self.overlap = self._root @ rows
+
+        image, along = self._adjoints(grid, band.inverse_noise * band.temperature)
+        self._best_fit = self._root.T @ (self._root @ along)
+        #: The band's part of j. Integrating w out takes the best-fitting templates off the map.
+        self.source = self._beam * (image - self._best_fit @ rows)
 
     def fluctuation(self, grid: Grid, overlap: Array, rng: Streams, purpose: str) -> Array:
         """A draw with covariance YᵀWY − VᵀV, up to the lmax of ``grid`` and of ``overlap``."""
         noise = sky_draw.noise_fluctuation(
             self._root_weights, rng, purpose, self.band.name, grid.threads
         )
-        image = grid.adjoint(noise)
-        low = image[grid.modes.monodipole] if self._monodipole else ()
-        along = np.array([*low, *(column @ noise for column in self.band.templates.values())])
+        image, along = self._adjoints(grid, noise)
         return image - (self._root @ along) @ overlap
 
     def draw_amplitudes(self, sky: Array, rng: Streams) -> Array:
         """w from P(w | s, d)."""
-        return self._fit + amplitudes.draw_amplitudes(
+        return self._best_fit + amplitudes.draw_amplitudes(
             self._root, -self.overlap @ (self._beam * sky), rng.get("amplitudes", self.band.name)
         )
+
+    def _adjoints(self, grid: Grid, values: Array) -> tuple[Array, Array]:
+        """Yᵀ v and Tᵀ v, from one transform."""
+        image = grid.adjoint(values)
+        low = image[grid.modes.monodipole] if self._monodipole else ()
+        return image, np.array([*low, *(map_ @ values for map_ in self.band.templates.values())])
 
 
 class Likelihood:
@@ -74,7 +79,6 @@ class Likelihood:
         )
         #: The mean over the observed sky of ΣW per steradian.
         self.density = float(totals.sum() / (4 * np.pi * self.sky_fraction))
-        self.modes = modes(data.lmax)
 
     def draw_amplitudes(self, sky: Array, rng: Streams) -> Array:
         """All bands' w from P(w | s, d)."""

@@ -7,6 +7,9 @@ diagonal mass M, Ã = M^−½ A M^−½ and a unit normal momentum p, the orbit 
 
 Both functions of Ã are entire, so their Chebyshev series end abruptly after about T/2 terms. The
 largest scales in the mask are so redrawn in a fraction of the iterations that a solve would need.
+
+Many bands make each term dear. The orbit of the merged band is reversible for a nearby Gaussian,
+so it can stand in as a Metropolis proposal.
 """
 
 import math
@@ -26,26 +29,53 @@ from shared.streams import Streams
 _ANGLE = (1.2, 2.0)
 #: The lowest Ritz value λ has settled when the step count k has k²λ above this.
 _SETTLED = 12.0
+#: The variance of the log acceptance ratio, about modes × error², up to which bands are merged.
+_WORST_MISMATCH = 0.3
 
 
 class Orbit:
-    """The move for one block. It takes its duration from the slowest mode at ``reference_cl``."""
+    """The move for one block. ``centre`` is near the block's mean at ``reference_cl``."""
 
-    def __init__(self, block: Block, reference_cl: Array, max_iterations: int) -> None:
-        self.block, self._limit = block, max_iterations
+    def __init__(self, block: Block, reference_cl: Array, centre: Array, limit: int) -> None:
+        self.block, self._centre = block, centre
+        error = block.merge_error
+        roughly = block.exact if error is None else block.merged()
+        #: Whether the orbit is the merged band's.
+        self.merged = error is not None and block.modes.size * error**2 < _WORST_MISMATCH
+        self._precision = roughly if self.merged else block.exact
+
         depth = block.likelihood.depth[block.modes.ell]
         scale = np.divide(1, np.sqrt(depth), out=np.zeros(depth.size), where=depth > 0)
         #: A diagonal that is at least F, so that Ã has no eigenvalue above 1.
         self._ceiling = depth * lanczos.upper_bound(
-            lambda x: scale * block.exact(scale * x), depth.size
+            lambda x: scale * self._precision(scale * x), depth.size
         )
         #: 1 / ω² of the slowest mode, when the fastest has ω = 1.
-        self.slowness = self._slowness(np.sqrt(reference_cl)[block.modes.ell])
+        self.slowness = _slowness(
+            roughly, self._ceiling, np.sqrt(reference_cl)[block.modes.ell], limit
+        )
 
     def __call__(
         self, sky: Array, pull: Array, cl: Array, tolerance: float, rng: Streams
     ) -> tuple[Array, int]:
-        """The block's new sky, from its j − F s, and how many times F was applied."""
+        """The block's new sky, from its j − F s, and the number of terms in the series."""
+        if not self.merged:
+            return self._follow(sky, pull, cl, tolerance, rng)
+        before, missed_pull = self._missed(sky)
+        proposal, terms = self._follow(sky, pull - missed_pull, cl, tolerance, rng)
+        gain = self._missed(proposal)[0] - before
+        accepted = rng.get("orbit: acceptance").random() < math.exp(min(gain, 0.0))
+        return proposal if accepted else sky, terms
+
+    def _missed(self, sky: Array) -> tuple[float, Array]:
+        """What the merged band leaves out of the log-likelihood, and the gradient of that."""
+        offset = sky - self._centre
+        gradient = self._precision(offset) - self.block.exact(offset)
+        return float(offset @ gradient) / 2, gradient
+
+    def _follow(
+        self, sky: Array, pull: Array, cl: Array, tolerance: float, rng: Streams
+    ) -> tuple[Array, int]:
         root_cl = np.sqrt(cl)[self.block.modes.ell]
         # The floor slows all that is hidden in the mask to the pace of the slowest mode, so that
         # each turns by about a right angle and forgets where it was.
@@ -56,24 +86,27 @@ class Orbit:
 
         vectors = np.array([gradient, momentum])
         series = _series(duration, np.linalg.norm(vectors, axis=1), tolerance)
-        change = _clenshaw(self._scaled(root_cl, mass), series, vectors)
+        change = _clenshaw(_scaled(self._precision, root_cl, mass), series, vectors)
         if not np.isfinite(change).all():
             raise SolverError("the sky's orbit holds NaN or infinity; check the noise levels")
-        return sky + root_cl * change / np.sqrt(mass), len(series) - 1
+        return sky + root_cl * change / np.sqrt(mass), len(series)
 
-    def _scaled(self, root_cl: Array, mass: Array) -> Operator:
-        """Ã."""
-        scale, inverse_mass = root_cl / np.sqrt(mass), 1 / mass
-        return lambda y: scale * self.block.exact(scale * y) + inverse_mass * y
 
-    def _slowness(self, root_cl: Array) -> float:
-        mass = 1 + root_cl**2 * self._ceiling
-        # Weighted as a draw from the prior is, which is rich in the slow modes.
-        start = np.sqrt(mass) * np.random.default_rng(0).standard_normal(mass.size) * (root_cl > 0)
-        for steps, lowest, _ in lanczos.extremes(self._scaled(root_cl, mass), start):
-            if steps**2 * lowest > _SETTLED or steps >= self._limit:
-                break
-        return lanczos.rounded_up(1 / max(lowest, 1 / mass.max()), 2)
+def _scaled(precision: Operator, root_cl: Array, mass: Array) -> Operator:
+    """Ã, from F."""
+    scale, inverse_mass = root_cl / np.sqrt(mass), 1 / mass
+    return lambda y: scale * precision(scale * y) + inverse_mass * y
+
+
+def _slowness(precision: Operator, ceiling: Array, root_cl: Array, limit: int) -> float:
+    """The inverse of Ã's lowest eigenvalue, from at most ``limit`` Lanczos steps."""
+    mass = 1 + root_cl**2 * ceiling
+    # Weighted as a draw from the prior is, which is rich in the slow modes.
+    start = np.sqrt(mass) * np.random.default_rng(0).standard_normal(mass.size) * (root_cl > 0)
+    for steps, lowest, _ in lanczos.extremes(_scaled(precision, root_cl, mass), start):
+        if steps**2 * lowest > _SETTLED or steps >= limit:
+            break
+    return lanczos.rounded_up(1 / max(lowest, 1 / mass.max()), 2)
 
 
 def _series(duration: float, norms: Array, tolerance: float) -> Array:

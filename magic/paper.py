@@ -40,7 +40,7 @@ class CompletedBand:
         self._templates = Templates(band, data.monodipole, threads)
         self._weights = fill.completed_weights(band)
         self._weighted = WeightedOperator(self._grid, self._weights)
-        self._root = amplitudes.whitener(band, self._templates, self._weights)
+        self._root = amplitudes.whitener(band, self._templates.gram(self._weights))
 
     def precision(self, sky: Array) -> Array:
         """The band's part of F s."""

@@ -38,11 +38,11 @@ class System:
             block.merged(top_up) if block.one_beam else self._completed, block.modes.size
         )
         # Small systems can afford to converge.
-        self._approach_steps = max(80, 10_000 // block.lmax)
+        self._approach_steps = max(60, 10_000 // block.lmax)
         self._merged = None
         if block.merge_error is not None:
             self._merged = block.merged(top_up, _NEGLIGIBLE * floor)
-            self._reduction = max(block.merge_error / 2, _TIGHTEST_INNER_SOLVE)
+            self._reduction = max(block.merge_error, _TIGHTEST_INNER_SOLVE)
 
     def solve(
         self, root_cl: Array, rhs: Array, tolerance: float, guess: Array | None = None

@@ -46,8 +46,11 @@ class TunedSampler:
         (lmax, level), *lower = self.ladder
         self._top = System(blocks[lmax], level, limit)
         self._lower = [System(blocks[lmax], level, limit) for lmax, level in lower if level > 0]
-        self._orbit = Orbit(blocks[lower[-1][0]], cl, limit) if lower and not lower[-1][1] else None
         self._wiener = FixedSpectrum(self._top.block, cl, options).rough_wiener()
+        self._orbit = None
+        if lower and lower[-1][1] == 0:
+            foot = blocks[lower[-1][0]]
+            self._orbit = Orbit(foot, cl, self._wiener[foot.index], limit)
         noisy = (
             bin_signal_to_noise(data.model, cl, likelihood.depth) < options.joint_signal_to_noise
         )
@@ -90,8 +93,7 @@ class TunedSampler:
         """The sky after the lower rungs, and their iterations."""
         sky, pull, total = sky.copy(), pull.copy(), 0
         for number, system in enumerate(self._lower, 1):
-            block = system.block
-            low = self._likelihood.modes.up_to(block.lmax)
+            block, low = system.block, system.block.index
             source = pull[low] + block.exact(sky[low])
             tolerance = self._options.residual_bound(block.lmax)
             # The pull goes stale above this block, where no later rung looks.
@@ -100,9 +102,8 @@ class TunedSampler:
             )
             total += iterations
         if self._orbit:
-            lmax = self._orbit.block.lmax
-            low = self._likelihood.modes.up_to(lmax)
-            tolerance = self._options.residual_bound(lmax)
+            block, low = self._orbit.block, self._orbit.block.index
+            tolerance = self._options.residual_bound(block.lmax)
             sky[low], iterations = self._orbit(sky[low], pull[low], cl, tolerance, rng)
             total += iterations
         return sky, total

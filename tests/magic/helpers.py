@@ -1,0 +1,145 @@
+"""Data sets and exact answers for MAGIC's tests."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from magic.code import CODE
+from shared.data import BandShape
+from shared.sampler import Problem
+from shared.sphere.modes import modes
+from shared.streams import Streams
+from shared.team import Team
+from tests.toy import dense_posterior, dense_synthesis, flat_cl, toy_data
+
+#: The chance that any one statistical test fails on a correct sampler.
+FALSE_ALARM = 1e-3
+
+
+def streams(index=0):
+    return Streams(1, "magic", 0, index)
+
+
+def problem_at(data, cl, method="tuned", team=None, **options):
+    return Problem(data, team or Team(), method, CODE.options(**options), cl)
+
+
+def unlike_bands(lmax=7, templates=1):
+    """Two nsides, depths and masks; one beam passes through 0, and both are 0 at lmax."""
+    fine = toy_data(4, lmax, (8.0,), templates=templates).bands[0]
+    data = toy_data(2, lmax, (8.0, 20.0))
+    ell = np.arange(lmax + 1)
+    bands = (
+        replace(fine, beam=fine.beam * (ell < lmax)),
+        replace(data.bands[1], beam=np.cos(2.0 * ell / lmax) * (ell < lmax)),
+    )
+    shapes = tuple(BandShape(band.name, band.nside, tuple(band.templates)) for band in bands)
+    return replace(data, bands=bands, shapes=shapes)
+
+
+def full_sky(values, lmax):
+    """A sky, from its coefficients with ℓ ≥ 2."""
+    sky = np.zeros(modes(lmax).size)
+    sky[modes(lmax).ell >= 2] = values
+    return sky
+
+
+class GivenNormals:
+    """Streams that deal out given numbers for their normal deviates, and then zeros."""
+
+    def __init__(self, values=()):
+        self.values, self.used = np.asarray(values, dtype=float), 0
+
+    def get(self, purpose, band=""):
+        return self
+
+    def standard_normal(self, size):
+        dealt = self.values[self.used : self.used + size]
+        self.used += size
+        return np.r_[dealt, np.zeros(size - dealt.size)]
+
+    def white_noise(self, purpose, band, size, threads=1):
+        return self.standard_normal(size)
+
+    def uniform(self, low, high):
+        return (low + high) / 2
+
+
+def exact_moments(draw):
+    """The mean and covariance of ``draw(streams)``, which is linear in its normal deviates."""
+    zeros = GivenNormals()
+    mean = draw(zeros)
+    columns = np.array([draw(GivenNormals(unit)) - mean for unit in np.eye(zeros.used)])
+    return mean, columns.T @ columns
+
+
+def assert_same_gaussian(found, expected, tolerance=1e-3):
+    """Two (mean, covariance) pairs agree in every direction, in standard deviations."""
+    whiten = np.linalg.inv(np.linalg.cholesky(expected[1]))
+    assert np.linalg.norm(whiten @ (found[0] - expected[0])) < tolerance
+    assert np.abs(np.linalg.eigvalsh(whiten @ found[1] @ whiten.T) - 1).max() < tolerance
+
+
+def sky_posterior(data, cl):
+    """The dense mean and covariance of the sky alone, at ℓ ≥ 2."""
+    mean, covariance = dense_posterior(data, cl)
+    size = mean.size - data.amplitude_count
+    return mean[:size], covariance[:size, :size]
+
+
+def dense_likelihood(data):
+    """F and j at ℓ ≥ 2, with the amplitudes integrated out."""
+    layout = modes(data.lmax)
+    precision, source = 0, 0
+    for band in data.bands:
+        y = dense_synthesis(band.nside, data.lmax)
+        root = np.sqrt(band.inverse_noise)[:, None]
+        design = root * (y * band.beam[layout.ell])[:, layout.ell >= 2]
+        columns = [y[:, layout.monodipole][:, : 4 * data.monodipole], *band.templates.values()]
+        basis = np.linalg.qr(root * np.column_stack(columns))[0]
+        design -= basis @ (basis.T @ design)
+        precision = precision + design.T @ design
+        source = source + design.T @ (root[:, 0] * band.temperature)
+    return precision, source
+
+
+class GridPosterior:
+    """The posterior of a model with two bins, by brute force on a grid in log D."""
+
+    def __init__(self, data, low=1.0, high=1e6, points=90):
+        model, ell = data.model, modes(data.lmax).ell
+        precision, source = dense_likelihood(data)
+        self.edges = np.linspace(np.log(low), np.log(high), points + 1)
+        dl = np.exp((self.edges[1:] + self.edges[:-1]) / 2)
+        log_p = np.empty((points, points))
+        for i, j in np.ndindex(log_p.shape):
+            pair = np.array([dl[i], dl[j]])
+            root = np.sqrt(model.to_cl(pair))[ell[ell >= 2]]
+            factor = np.linalg.cholesky(np.eye(root.size) + root[:, None] * precision * root)
+            whitened = np.linalg.solve(factor, root * source)
+            log_p[i, j] = whitened @ whitened / 2 - np.log(factor.diagonal()).sum()
+            log_p[i, j] -= np.sum(model.prior.shape * np.log(pair) + model.prior.scale / pair)
+        self.mass = np.exp(log_p - log_p.max())
+        self.mass /= self.mass.sum()
+
+    def quantiles(self, dl):
+        """Where each (draw, bin) of ``dl`` stands in its marginal posterior."""
+        cdfs = [np.r_[0, self.mass.sum(axis=1 - k).cumsum()] for k in range(2)]
+        return np.transpose([np.interp(np.log(dl[:, k]), self.edges, cdfs[k]) for k in range(2)])
+
+    def draw(self, rng):
+        cell = np.unravel_index(rng.choice(self.mass.size, p=self.mass.ravel()), self.mass.shape)
+        return np.exp(self.edges[np.array(cell)] + rng.random(2) * (self.edges[1] - self.edges[0]))
+
+
+def two_bins(rms, prior=None, **layout):
+    """A cut sky with bins ℓ = 2–3 and 5–6, and ℓ = 4 and 7 held."""
+    held = {"fixed": [(4, 4), (7, 7)], "fixed_cl": flat_cl(7)}
+    return toy_data(4, 7, rms, bins=[(2, 3), (5, 6)], prior=prior, **held, **layout)
+
+
+def are_uniform(quantiles):
+    """A KS test on each column of independent draws, with FALSE_ALARM shared among them."""
+    worst = min(stats.kstest(column, "uniform").pvalue for column in quantiles.T)
+    return worst > FALSE_ALARM / quantiles.shape[1]
