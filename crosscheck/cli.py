@@ -84,7 +84,12 @@ def compare(
 
 @app.command()
 def exact(
-    run_file: RunFile, out: Out, draws: Draws = None, chains: Chains = None, seed: Seed = None
+    run_file: RunFile,
+    out: Out,
+    draws: Draws = None,
+    chains: Chains = None,
+    seed: Seed = None,
+    threads: Threads = None,
 ) -> None:
     """Sample a small problem's posterior by dense linear algebra, into DIR/posterior.nc."""
     refuse_launcher("crosscheck exact")
@@ -95,9 +100,10 @@ def exact(
     from shared.io.run_file import read_run_file
 
     file = read_run_file(run_file)
-    settings = resolve_settings(file, {"draws": draws, "chains": chains, "seed": seed})
+    flags = {"draws": draws, "chains": chains, "seed": seed, "threads": threads}
+    settings = resolve_settings(file, flags)
     require_room(band_shapes(file), file.lmax, settings.chains * settings.draws)
-    counts = settings.model_dump(include={"draws", "chains", "seed"})
+    counts = settings.model_dump(include=set(flags))
     log.info("Wrote %s", run_exact(load_dataset(file), out, **counts))
 
 

@@ -51,7 +51,7 @@ def run_parties(
         tree = code.sample(path, out=out / code.__name__, **flags)
         parties.append(party_from_tree(code.__name__, tree, criteria))
     if exact_draws:
-        counts = {"draws": exact_draws, "chains": settings.chains, "seed": settings.seed}
+        counts = settings.model_dump(include={"chains", "seed", "threads"}) | {"draws": exact_draws}
         tree = open_posterior(run_exact(load_dataset(run), out / "exact", **counts))
         parties.append(party_from_tree("exact", tree, criteria))
     return parties + stored
@@ -95,7 +95,7 @@ def _exact_draws(
         return 0
     shapes, chains = band_shapes(run), settings.chains
     least = max(math.ceil(4 * criteria.min_ess / chains), 50)
-    for draws in (max(settings.draws // 4, least), least):
+    for draws in (max(settings.draws // 8, least), least):
         if core_seconds(shapes, run.lmax, chains * (WARMUP + draws)) <= _EXACT_SECONDS:
             return draws
     if wanted:

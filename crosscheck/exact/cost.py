@@ -9,7 +9,7 @@ from shared.data import BandShape
 from shared.errors import InputError
 
 #: Of one core in BLAS. It decides only what is attempted, and alike on every machine.
-_FLOPS = 3e10
+_FLOPS = 1.5e10
 _LONGEST_SECONDS = 12 * 3600
 
 

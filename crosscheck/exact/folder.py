@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from crosscheck.exact.cost import core_seconds, require_room
 from crosscheck.exact.posterior import WARMUP, draw_chains
@@ -20,7 +21,9 @@ from shared.team import Team
 _SAVE_SECONDS = 10.0
 
 
-def run_exact(data: Dataset, out: Path, *, draws: int, chains: int, seed: int) -> Path:
+def run_exact(
+    data: Dataset, out: Path, *, draws: int, chains: int, seed: int, threads: int | None = None
+) -> Path:
     """Start, resume or extend ``out/posterior.nc``, and return its path."""
     require_room(data.shapes, data.lmax, chains * (WARMUP + draws))
     path, settings = out / "posterior.nc", {"method": "dense", "seed": seed, "chains": chains}
@@ -32,7 +35,8 @@ def run_exact(data: Dataset, out: Path, *, draws: int, chains: int, seed: int) -
     sweep, stop = Sweep(data), Stop(None)
     each = core_seconds(data.shapes, data.lmax, chains) - core_seconds(data.shapes, data.lmax, 0)
     block = int(np.clip(_SAVE_SECONDS / each, 1, 1000))
-    with stop.on_signals():
+    # Most of the blocks are small, and there the threads of BLAS cost more than they give.
+    with stop.on_signals(), threadpool_limits(threads or 1):
         for start in range(done, draws, block):
             if stop.due():
                 raise Stopped(
