@@ -12,8 +12,8 @@ from scipy.special import expit
 from shared.arrays import Array
 from shared.spectrum import Prior, SpectrumModel
 
-#: Bins whose signal-to-noise is above this mix well without the move.
-_MOST_SIGNAL_TO_NOISE = 10.0
+#: Above this signal-to-noise, overrelaxation mixes better than the move does.
+_MOST_SIGNAL_TO_NOISE = 2.5
 #: Below this the data say nothing at all.
 _LEAST_SIGNAL_TO_NOISE = 1e-8
 
@@ -33,7 +33,9 @@ class Coordinates:
         ratio = np.sqrt(model.sum_over_bins(squares) / model.mode_count)
         # With no data and an improper prior there is no posterior to move in.
         proper = (ratio > _LEAST_SIGNAL_TO_NOISE) | (prior.shape > 0 and prior.scale > 0)
-        self.bins = np.flatnonzero(proper & (ratio < _MOST_SIGNAL_TO_NOISE))
+        #: Whether each bin's signal-to-noise is low.
+        self.faint = ratio < _MOST_SIGNAL_TO_NOISE
+        self.bins = np.flatnonzero(proper & self.faint)
         self._noise = (dl / np.maximum(ratio, _LEAST_SIGNAL_TO_NOISE))[self.bins]
         self._width = np.sqrt(2 / model.mode_count[self.bins])
         #: The curvature of −log p in θ: about 1, unless the prior is the narrower.

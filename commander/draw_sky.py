@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commander.cg import norm
 from commander.likelihood import Likelihood
 from commander.system import PaperSystem, TunedSystem
 from shared.arrays import Array
@@ -47,9 +48,14 @@ def draw_sky(system: TunedSystem, cl: Array, rng: Streams) -> Sky:
     root_cl = np.sqrt(cl)[likelihood.modes.ell]
     inverse_root = np.divide(1, root_cl, out=np.zeros_like(root_cl), where=root_cl > 0)
     noise, prior = noise_fluctuation(likelihood, rng, True), prior_fluctuation(likelihood, rng)
-    # Solving for the departure from a fixed Wiener filter takes most of the mean field out of b.
-    start = inverse_root * system.wiener
-    solution = system.solve(cl, root_cl * (system.wiener_pull + noise) + prior - start)
+    fluctuation = root_cl * noise + prior
+    # Solving for the departure from a fixed Wiener filter takes most of the mean field out of b,
+    # unless some C_ℓ has fallen far below the filter's.
+    start, mean_field = inverse_root * system.wiener, root_cl * likelihood.source
+    departure = root_cl * system.wiener_pull - start
+    if norm(departure) > norm(mean_field):
+        start, departure = np.zeros_like(start), mean_field
+    solution = system.solve(cl, departure + fluctuation)
     x = start + solution.x
     pull = inverse_root * (solution.residual + x - prior) - noise
     return Sky(root_cl * x, pull, solution.iterations)

@@ -58,6 +58,10 @@ def overrelaxation(model: SpectrumModel, signal_to_noise: Array, sky_fraction: f
     and a strength of (1 − f) / f removes it. Falling short keeps the correlation from turning
     negative, which would flatter the effective sample size.
     """
-    known = sky_fraction * (signal_to_noise / (signal_to_noise + sky_fraction)) ** 2
-    known = model.sum_over_bins(known * (2 * np.arange(model.lmax + 1) + 1)) / model.mode_count
-    return 0.8 * (1 - known) / np.maximum(known, 1 - known)
+    ell = np.arange(model.lmax + 1)
+    # A mask hides only waves shorter than it is wide, and fewer still where the data are deep.
+    short = (2 * ell * (1 - sky_fraction) / np.log(2 + signal_to_noise)) ** 2
+    seen = 1 - (1 - sky_fraction) * short / (1 + short)
+    known = seen * (signal_to_noise / (signal_to_noise + seen)) ** 2
+    known = model.sum_over_bins(known * (2 * ell + 1)) / model.mode_count
+    return 0.9 * (1 - known) / np.maximum(known, 1 - known)

@@ -15,10 +15,11 @@ from commander.system import TunedSystem
 from shared.arrays import Array
 from shared.streams import Streams
 
-#: A little over a quarter of a unit oscillation.
-_DURATION = 1.8
-_TARGET_ACCEPTANCE = 0.85
-_STEP_RANGE = (_DURATION / 40, _DURATION / 3)
+#: A third of a unit oscillation. Going past the quarter offsets what z remembers of C_ℓ.
+_DURATION = 2.05
+#: High, because a leapfrog step costs little beside the sky that a rejection wastes.
+_TARGET_ACCEPTANCE = 0.92
+_STEP_RANGE = (_DURATION / 30, _DURATION / 3)
 
 
 class Moved(NamedTuple):
@@ -61,7 +62,7 @@ class JointMove:
     @property
     def first_step_size(self) -> float:
         """The leapfrog's error grows as the fourth power of the step, and with the dimension."""
-        return float(np.clip(0.9 * max(1, self.coordinates.bins.size) ** -0.25, *_STEP_RANGE))
+        return float(np.clip(1.2 * max(1, self.coordinates.bins.size) ** -0.25, *_STEP_RANGE))
 
     def spread(self, values: Array) -> Array:
         """From a value for each moved ℓ, one for each moved coefficient."""
@@ -76,13 +77,14 @@ class JointMove:
             return Moved(cl, sky, 1.0)
         random, mass = rng.get("joint move"), self.coordinates.mass
         momentum = np.sqrt(mass) * random.standard_normal(mass.size)
+        count = round(_DURATION / step_size)
         # A varying step cannot stay in resonance with any one bin.
-        step = step_size * random.uniform(0.85, 1.15)
+        step = _DURATION / count * random.uniform(0.9, 1.1)
         threshold = random.random()
         # A trajectory that diverges overflows, and is rejected.
         with np.errstate(all="ignore"):
             path = Path(self, cl, sky)
-            end, _, gain = path.integrate(pull, momentum, step, round(_DURATION / step_size))
+            end, _, gain = path.integrate(pull, momentum, step, count)
         acceptance = math.exp(min(gain, 0)) if math.isfinite(gain) else 0.0
         if threshold >= acceptance:
             return Moved(cl, sky, acceptance)

@@ -62,14 +62,15 @@ class TunedSampler:
         self._strength = overrelaxation(
             self._model, problem.reference_cl * likelihood.depth, likelihood.sky_fraction
         )
+        self._strength[self._joint_move.coordinates.faint] = 0
 
     def start(self, cl: Array, rng: Streams) -> TunedState:
         return TunedState(cl, self._joint_move.first_step_size)
 
     def step(self, state: TunedState, rng: Streams, phase: Phase) -> tuple[TunedState, Draw]:
         sky, pull, iterations = draw_sky(self._system, state.cl, rng)
-        cl = overrelax_spectrum(self._model, sky, state.cl, self._strength, rng)
-        cl, sky, acceptance = self._joint_move(cl, sky, pull, state.step_size, rng)
+        cl, sky, acceptance = self._joint_move(state.cl, sky, pull, state.step_size, rng)
+        cl = overrelax_spectrum(self._model, sky, cl, self._strength, rng)
         amplitudes = draw_amplitudes(self._system.likelihood, sky, rng)
 
         step_size = state.step_size

@@ -33,6 +33,9 @@ def block_lmax(lmax: int, method: Method, options: Options, signal_to_noise: Arr
     if method == "paper":
         # The paper's 50, but less where factoring it for every draw would outweigh the transforms.
         return min(lmax, 50, round(3.5 * math.sqrt(lmax)))
+    if lmax <= 64 and signal_to_noise[-1] > 100:
+        # Local terms cannot follow a mask's edge at scales beyond the band limit.
+        return lmax
     # Every iteration reads the whole factor, so the larger block must have something to correct.
     return min(lmax, 48 if np.any(signal_to_noise[33:] > 10) else 32)
 
@@ -125,7 +128,7 @@ class TunedSystem:
         exact, near = _matrix(self.likelihood.precision, root_cl), _matrix(merged, root_cl)
         best = Solution(np.zeros_like(rhs), rhs, 0)
         while (size := norm(best.residual)) > tolerance:
-            goal = max(_MERGED_GOAL * size, 0.5 * tolerance)
+            goal = max(_MERGED_GOAL * size, 0.7 * tolerance)
             step = cg.conjugate_gradients(
                 near, precondition, best.residual, goal, self._options.max_iterations
             )

@@ -1,5 +1,7 @@
 """Exact answers, and the ways that draws are held to them."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import stats
 from scipy.integrate import cumulative_trapezoid
@@ -10,6 +12,8 @@ from tests.toy import dense_synthesis
 
 #: The chance that one statistical test fails a correct sampler.
 FALSE_ALARM = 1e-3
+
+harmonics = lru_cache(maxsize=4)(dense_synthesis)
 
 
 def streams(index, seed=1):
@@ -63,7 +67,7 @@ def dense_likelihood(data):
     """F and j, with the amplitudes integrated out."""
     layout, precision, source = modes(data.lmax), 0, 0
     for band in data.bands:
-        y, root = dense_synthesis(band.nside, data.lmax), np.sqrt(band.inverse_noise)
+        y, root = harmonics(band.nside, data.lmax), np.sqrt(band.inverse_noise)
         columns = [*y[:, layout.monodipole].T[: 4 * data.monodipole], *band.templates.values()]
         basis = np.linalg.qr((np.reshape(columns, (-1, root.size)) * root).T)[0]
         design = root[:, None] * y * band.beam[layout.ell]

@@ -16,6 +16,7 @@ from tests.commander.helpers import (
     assert_same_gaussian,
     cdf_on_grid,
     conditional,
+    dense_likelihood,
     gaussian_moments,
     log_prior,
     streams,
@@ -73,6 +74,16 @@ def test_realizer(data, method):
     assert_same_gaussian(found, (mean[:count], covariance[:count, :count]), 1e-5)
     np.testing.assert_allclose(realizer.wiener()[SKY], mean[:count], atol=1e-6)
     assert not realizer.realization(streams(0))[~SKY].any()
+
+
+def test_sky_at_a_spectrum_far_below_the_reference(data):
+    system, cl = TunedSystem(problem_for(CODE, data, tolerance=1e-7)), CL.copy()
+    cl[5] *= 1e-40
+    unit = np.sqrt(cl)[modes(LMAX).ell[SKY]]
+    found = gaussian_moments(lambda rng: draw_sky(system, cl, rng).coefficients[SKY] / unit)
+    precision, source = dense_likelihood(data)
+    covariance = np.linalg.inv(np.eye(unit.size) + np.outer(unit, unit) * precision[SKY][:, SKY])
+    assert_same_gaussian(found, (covariance @ (unit * source[SKY]), covariance), 1e-5)
 
 
 def test_the_solve_gives_the_gradient_of_the_likelihood():

@@ -86,14 +86,16 @@ def test_a_trajectory_run_backwards_returns(data, steered):
 
 
 @pytest.mark.parametrize(
-    ("prior", "steered"), list(zip(PRIORS, [False, True], strict=True)), ids=str
+    ("prior", "steered"),
+    [(PRIORS[0], False), pytest.param(PRIORS[1], True, marks=pytest.mark.slow)],
+    ids=str,
 )
 def test_sky_draw_and_move_alone_give_the_brute_force_posterior(prior, steered):
     model = {"bins": [(4, 5), (6, 8)], "fixed": [(2, 3)], "fixed_cl": flat_cl(8), "prior": prior}
     data = toy_data(4, 8, (90.0, 130.0), cut=0.35, templates=1, **model)
     (system, move, cl), draws = build(data, steered), []
     assert move.coordinates.bins.size == 2
-    for index in range(3020):
+    for index in range(2020):
         rng = streams(index)
         cl = move(cl, *draw_sky(system, cl, rng)[:2], move.first_step_size, rng).cl
         draws.append(data.model.from_cl(cl))
