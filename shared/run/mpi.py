@@ -1,6 +1,7 @@
 """A job under MPI: ranks are split among chains, and within a chain among bands."""
 
 import logging
+import os
 import sys
 import time
 import traceback
@@ -81,7 +82,9 @@ def all_fail_together(world: Any) -> Iterator[None]:
         print(f"error: {message}", file=sys.stderr, flush=True)
         time.sleep(0.3)  # for the launcher to pass the message on
         world.Abort(status)
-        raise
+        # MPICH's abort returns before the launcher acts on it.
+        time.sleep(10)
+        os._exit(status)
 
 
 def run_on_ranks(plan: Plan, folder: RunFolder, stop: Stop, world: Any) -> Collected:

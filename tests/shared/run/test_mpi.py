@@ -71,7 +71,7 @@ def test_an_error_on_one_rank_ends_the_job_with_its_message(run_file, tmp_path):
     (run_file.parent / "b2.txt").write_text("0 1\n1 1\n2 0.9\n")
     result = run("commander", "run", run_file, "--out", tmp_path / "out", "--chains", 1, ranks=3)
     assert result.returncode == 2
-    assert result.stderr.count("b2.txt") == 1
+    assert result.stderr.count("error: ") == result.stderr.count("b2: beam") == 1
     assert "Traceback" not in result.stderr
 
 
