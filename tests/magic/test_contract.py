@@ -80,6 +80,11 @@ def test_a_start_at_three_times_the_truth_is_forgotten_in_a_few_draws():
     assert 0.6 < np.median(draw.cl[2:] / truth[2:]) < 1.8
 
 
+def test_a_chain_runs_with_more_modes_than_pixels():
+    draws = run_chain(CODE, toy_data(4, 16, (3.0,)), 40, 0)
+    assert 0.5 < np.median([draw.cl[2:8] / flat_cl(7)[2:] for draw in draws]) < 3
+
+
 def test_a_multipole_that_no_band_sees_follows_its_prior():
     data = replace(unlike_bands(), model=spectrum_model(7, prior=Prior(10, 9000)))
     dl = np.array([data.model.from_cl(draw.cl)[-1] for draw in run_chain(CODE, data, 400, 0)])
