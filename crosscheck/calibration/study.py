@@ -20,7 +20,7 @@ from shared.sampler import Code
 from shared.spectrum import Prior, spectrum_model
 from shared.streams import Streams
 
-#: D_ℓ averages 1000 µK² under the prior, and the signal-to-noise falls from 50 to 0.3.
+#: D_ℓ averages 1000 µK² under the prior, and the signal-to-noise is about 20 to 0.1.
 EXPERIMENT = Experiment(4, 10, ((22.0, 35.0), (15.0, 50.0)), Prior(3.0, 2000.0))
 _CODES: tuple[Code[Any], ...] = (COMMANDER, MAGIC)
 

@@ -30,6 +30,8 @@ class Fault:
     beam: Callable[[Band], Array] | None = None
     masked: bool = True
     options: dict[str, Any] | None = None
+    #: Multiplies the noise of the data, for all parties alike.
+    noise: int = 1
 
     def injected(self) -> AbstractContextManager[object]:
         return patch(*self.target) if self.target else nullcontext()
@@ -104,6 +106,7 @@ FAULTS = {
         "the Jacobian dD/dθ dropped from the joint move",
         ("commander",),
         ("commander.joint_move.log_jacobian", _without_stretch),
+        noise=3,
     ),
     # The dense block would solve so small a problem in one iteration.
     "solver": Fault(

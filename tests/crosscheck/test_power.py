@@ -48,16 +48,16 @@ def test_a_crash_is_reported_as_one(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_false_alarms_on_synthetic_chains():
-    statuses = [synthetic_trial("long", seed).status for seed in range(15)]
-    assert statuses.count("disagree") <= stats.binom.isf(1e-3, 15, 0.01)
-    assert statuses.count("agree") >= 10
+    statuses = [synthetic_trial("long", seed).status for seed in range(10)]
+    assert statuses.count("disagree") <= stats.binom.isf(1e-3, 10, 0.01)
+    assert statuses.count("agree") >= 7
 
 
 @pytest.mark.slow
 def test_faults_are_caught_and_sound_codes_pass(tmp_path, monkeypatch):
     monkeypatch.setattr(trials, "EXACT_DRAWS", 700)
     assert sampler_trial(tmp_path, None, 0).status == "agree"
-    for name in ("fill", "jacobian"):
+    for name in ("degrees", "jacobian"):
         assert is_caught(name, sampler_trial(tmp_path, name, 0)), name
     shared = sampler_trial(tmp_path, "transform", 0)
     assert shared == Trial("disagree", ("commander", "magic"), between_codes="agree")

@@ -23,7 +23,7 @@ FALSE_ALARM = 5e-4
 HELD = {"fixed": [(4, 4), (9, 10)], "fixed_cl": flat_cl(10)}
 PROBLEMS = {
     "signal-to-noise above 1000": {"rms": (0.5,), "cut": 0.3},
-    "signal-to-noise below 0.1": {"rms": (400.0,)},
+    "signal-to-noise of about 0.1 and below": {"rms": (400.0,)},
     "unlike beams, depths and masks": {"rms": (25.0, 15.0, 60.0, 40.0), "nside": 8, "lmax": 12},
     "bins, held ranges and templates": {
         "rms": (20.0, 30.0),
