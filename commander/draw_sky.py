@@ -52,9 +52,9 @@ def draw_sky(system: TunedSystem, cl: Array, rng: Streams) -> Sky:
     # Solving for the departure from a fixed Wiener filter takes most of the mean field out of b,
     # unless some C_ℓ has fallen far below the filter's.
     start, mean_field = inverse_root * system.wiener, root_cl * likelihood.source
-    departure = root_cl * system.wiener_pull - start
+    departure: Array = root_cl * system.wiener_pull - start
     if norm(departure) > norm(mean_field):
-        start, departure = np.zeros_like(start), mean_field
+        start[:], departure = 0, mean_field
     solution = system.solve(cl, departure + fluctuation)
     x = start + solution.x
     pull = inverse_root * (solution.residual + x - prior) - noise

@@ -60,7 +60,7 @@ def overrelaxation(model: SpectrumModel, signal_to_noise: Array, sky_fraction: f
     """
     ell = np.arange(model.lmax + 1)
     # A mask hides only waves shorter than it is wide, and fewer still where the data are deep.
-    short = (2 * ell * (1 - sky_fraction) / np.log(2 + signal_to_noise)) ** 2
+    short = (3 * ell * (1 - sky_fraction) / np.log(2 + signal_to_noise)) ** 2
     seen = 1 - (1 - sky_fraction) * short / (1 + short)
     known = seen * (signal_to_noise / (signal_to_noise + seen)) ** 2
     known = model.sum_over_bins(known * (2 * ell + 1)) / model.mode_count

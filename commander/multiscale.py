@@ -20,7 +20,7 @@ from shared.sphere.grid import Grid, gauss_legendre_grid
 from shared.sphere.modes import modes
 from shared.sphere.weighted import WeightedOperator
 
-# These set only the number of iterations, which is within 20% of its least over a wide range.
+# These constants set only the number of iterations, and that depends on them weakly.
 #: The signal-to-noise at which the depth term is exact, and that below which it is left out.
 _DEPTH_PIVOT, _DEPTH_FLOOR = 2.0, 0.7
 #: The finest mask term has this share of the last ℓ whose signal-to-noise exceeds ``_MASK_FLOOR``.
@@ -52,7 +52,7 @@ class Multiscale:
             for term in _depth_term(ratio, dense_lmax, weights):
                 diagonal[: term[0].size] -= term[0] ** 2
                 terms.append(term)
-            if likelihood.sky_fraction < 1 or len(likelihood.data.shapes) > 1:
+            if likelihood.sky_fraction < 1:
                 terms.extend(_mask_terms(ratio, dense_lmax, weights))
         self._diagonal = diagonal[layout.ell]
         self._terms = []

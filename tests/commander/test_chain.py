@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from commander.code import CODE
+from shared.io.dataset import load_dataset
+from shared.io.run_file import read_run_file
 from shared.sampler import Phase
 from shared.spectrum import Prior, dl_factor
 from shared.sphere.modes import modes
@@ -75,6 +77,14 @@ def test_tuned_chain_forgets_a_start_at_three_times_the_truth(nside, lmax, rms):
     for index in range(15):
         state, draw = sampler.step(state, streams(index), Phase(index, 0))
     assert 0.6 < np.median(draw.cl[2:] / flat_cl(lmax)[2:]) < 1.5
+
+
+def test_real_wmap_map_gives_the_published_plateau(public_data):
+    data = load_dataset(read_run_file(public_data / "wmap7_v.toml"))
+    medians = np.median(bin_draws(data, 80, 10), axis=0)
+    assert medians[(data.model.first >= 10) & (data.model.first <= 30)].mean() == pytest.approx(
+        841, rel=0.1
+    )
 
 
 @both_methods
