@@ -21,6 +21,8 @@ _LENGTH = (1.3, 2.3)
 _MOST_STEPS = 40
 _LONGEST_STEP = 0.6
 _TARGET_ACCEPTANCE = 0.88
+#: The merged band steers if bins × its error² is under this; no step size could cure more.
+_WORST_STEERING = 0.1
 #: Keeps C_ℓ and its powers within floating point, where the posterior is improper.
 _DL_RANGE = (1e-100, 1e100)
 
@@ -63,7 +65,12 @@ class JointMove:
         self._model = model = likelihood.data.model
         self._modes, self._source = block.modes, likelihood.source
         self._exact = block.exact
-        self._merged = None if block.merge_error is None else block.merged()
+        self._merged, self._steering_source = None, self._source
+        error = block.merge_error
+        if error is not None and np.count_nonzero(chosen) * error**2 < _WORST_STEERING:
+            self._merged = block.merged()
+            # With this j, the merged band has the exact pull at the Wiener filter.
+            self._steering_source = self._source + self._merged(wiener) - self._exact(wiener)
         self._chosen = chosen
         self._ell = ell = np.flatnonzero(model.sampled & chosen[model.bin_of])
         self._bin = (np.cumsum(chosen) - 1)[model.bin_of[ell]]
@@ -93,7 +100,7 @@ class JointMove:
             gain = 0.5 * (pull + end_pull) @ (end.sky - sky)
             gain += self._log_prior(end) - self._log_prior(start)
             gain -= 0.5 * np.sum((end_momentum**2 - momentum**2) / mass)
-        acceptance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
+        acceptance = math.exp(min(float(gain), 0.0)) if math.isfinite(gain) else 0.0
         if threshold < acceptance:
             return Moved(end.cl, end.sky, end_pull, acceptance)
         return Moved(cl, sky, pull, acceptance)
@@ -114,7 +121,7 @@ class JointMove:
         which keeps the map reversible and volume-preserving.
         """
         steer = self._merged or self._exact
-        rough = pull if self._merged is None else self._source - steer(point.sky)
+        rough = pull if self._merged is None else self._steering_source - steer(point.sky)
         # The force is linear in the pull, so an end's two kicks are one with a blended pull.
         momentum = momentum + step / 2 * self._force(point, z, rough + steps * (pull - rough))
         for remaining in reversed(range(steps)):
@@ -122,7 +129,7 @@ class JointMove:
             if (reached := self._point(theta, point.cl, z)) is None:
                 return None
             point = reached
-            rough = self._source - steer(point.sky)
+            rough = self._steering_source - steer(point.sky)
             if remaining:
                 momentum += step * self._force(point, z, rough)
         pull = rough if self._merged is None else self._source - self._exact(point.sky)

@@ -57,15 +57,15 @@ class Orbit:
 
     def __call__(
         self, sky: Array, pull: Array, cl: Array, tolerance: float, rng: Streams
-    ) -> tuple[Array, int]:
-        """The block's new sky, from its j − F s, and the number of terms in the series."""
+    ) -> tuple[Array, int, float]:
+        """From the block's j − F s: its new sky, the series' length and the chance to accept."""
         if not self.merged:
-            return self._follow(sky, pull, cl, tolerance, rng)
+            return *self._follow(sky, pull, cl, tolerance, rng), 1.0
         before, missed_pull = self._missed(sky)
         proposal, terms = self._follow(sky, pull - missed_pull, cl, tolerance, rng)
-        gain = self._missed(proposal)[0] - before
-        accepted = rng.get("orbit: acceptance").random() < math.exp(min(gain, 0.0))
-        return proposal if accepted else sky, terms
+        acceptance = math.exp(min(self._missed(proposal)[0] - before, 0.0))
+        accepted = rng.get("orbit: acceptance").random() < acceptance
+        return proposal if accepted else sky, terms, acceptance
 
     def _missed(self, sky: Array) -> tuple[float, Array]:
         """What the merged band leaves out of the log-likelihood, and the gradient of that."""

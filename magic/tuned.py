@@ -63,21 +63,20 @@ class TunedSampler:
 
     def step(self, state: TunedState, rng: Streams, phase: Phase) -> tuple[TunedState, Draw]:
         cl, sky, step_size = state
-        stats = {}
+        stats: dict[str, float] = {}
 
-        sky, pull, iterations = self._redraw_whole(sky, cl, rng)
+        sky, pull, stats["cg_iterations"] = self._redraw_whole(sky, cl, rng)
         cl = draw_spectrum(self._model, sky, rng.get("spectrum"))
         if self._joint:
             cl, sky, pull, acceptance = self._joint(cl, sky, pull, step_size, rng.get("joint"))
             stats["joint_acceptance"] = acceptance
             if phase.adapting:
                 step_size = adapt_step(step_size, acceptance, phase.index)
-        sky, low_iterations = self._redraw_low(sky, pull, cl, rng)
+        sky, low_stats = self._redraw_low(sky, pull, cl, rng)
         cl = draw_spectrum(self._model, sky, rng.get("spectrum"))
         amplitudes = self._likelihood.draw_amplitudes(sky, rng)
 
-        stats |= {"cg_iterations": iterations, "low_cg_iterations": low_iterations}
-        return TunedState(cl, sky, step_size), Draw(cl, sky, amplitudes, stats)
+        return TunedState(cl, sky, step_size), Draw(cl, sky, amplitudes, stats | low_stats)
 
     def save(self, state: TunedState) -> dict[str, np.ndarray]:
         return {name: np.asarray(value) for name, value in state._asdict().items()}
@@ -89,9 +88,11 @@ class TunedSampler:
         tolerance = self._options.residual_bound(self._model.lmax)
         return redraw(self._top, self._likelihood.source, sky, cl, tolerance, rng, "rung 0")
 
-    def _redraw_low(self, sky: Array, pull: Array, cl: Array, rng: Streams) -> tuple[Array, int]:
-        """The sky after the lower rungs, and their iterations."""
-        sky, pull, total = sky.copy(), pull.copy(), 0
+    def _redraw_low(
+        self, sky: Array, pull: Array, cl: Array, rng: Streams
+    ) -> tuple[Array, dict[str, float]]:
+        """The sky after the lower rungs, and their statistics."""
+        sky, pull, total, stats = sky.copy(), pull.copy(), 0, {}
         for number, system in enumerate(self._lower, 1):
             block, low = system.block, system.block.index
             source = pull[low] + block.exact(sky[low])
@@ -104,6 +105,8 @@ class TunedSampler:
         if self._orbit:
             block, low = self._orbit.block, self._orbit.block.index
             tolerance = self._options.residual_bound(block.lmax)
-            sky[low], iterations = self._orbit(sky[low], pull[low], cl, tolerance, rng)
+            sky[low], iterations, stats["orbit_acceptance"] = self._orbit(
+                sky[low], pull[low], cl, tolerance, rng
+            )
             total += iterations
-        return sky, total
+        return sky, {"low_cg_iterations": total, **stats}

@@ -28,9 +28,10 @@ def advance(sampler, state, indices, warmup=4):
 
 @each_method
 def test_a_restored_chain_is_bit_for_bit_the_unbroken_one(method):
-    problem = problem_for(CODE, toy_data(rms=(30.0, 50.0), templates=1), method)
+    # At lmax 12, the last bit of a ducc0 transform can vary with where its buffers are allocated.
+    problem = problem_for(CODE, toy_data(16, 32, (30.0, 50.0), templates=1), method)
     sampler = CODE.sampler(problem)
-    middle, _ = advance(sampler, sampler.start(flat_cl(12), streams(-1)), range(2))
+    middle, _ = advance(sampler, sampler.start(flat_cl(32), streams(-1)), range(2))
     stored = io.BytesIO()
     np.savez(stored, **sampler.save(middle))
     _, unbroken = advance(sampler, middle, range(2, 7))

@@ -76,7 +76,7 @@ def test_energy_is_conserved_as_the_steps_shrink(monkeypatch):
 def test_a_trajectory_steered_by_the_merged_band_is_reversible():
     data = toy_data(16, 26, (150.0, 200.0))
     move, block, sky, pull = joint_move(data)
-    assert block.merge_error is not None
+    assert move._merged is not None
     cl = flat_cl(26)
     start, z = move._locate(cl, sky)
     momentum = np.random.default_rng(1).standard_normal(start.theta.size)
