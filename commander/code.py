@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from commander.draw_sky import draw_sky
-from commander.options import Options
+from commander.options import Options, with_dense_block
 from commander.sweep import PaperSampler, TunedSampler
 from commander.system import TunedSystem, block_lmax
 from shared.arrays import Array
@@ -50,7 +50,12 @@ def _memory(shapes: Sequence[BandShape], lmax: int, method: Method, options: Opt
         "m-block": 2 * sum((lmax + 1 - m) ** 2 for m in range(size + 1)),
         "diagonal": 0,
     }
-    return 8 * (kept + working + blocks[options.preconditioner])
+    total = 8 * (kept + working + blocks[options.preconditioner])
+    if method == "paper":
+        # Its start is one tuned draw, taken while its own preconditioner is held.
+        start = _memory(shapes, lmax, "tuned", with_dense_block(options))
+        return start + total - 8 * (working + 13 * sky * len(shapes))
+    return total
 
 
 CODE = Code("commander", Options, _sampler, _Realizer, _memory)

@@ -62,17 +62,15 @@ def draw_sky(system: TunedSystem, cl: Array, rng: Streams) -> Sky:
 
 
 def draw_sky_given_amplitudes(
-    system: PaperSystem, cl: Array, amplitudes: Array | None, rng: Streams
+    system: PaperSystem, cl: Array, amplitudes: Array, rng: Streams
 ) -> tuple[Array, int]:
-    """A sample of p(s | C_ℓ, w, d) and its iterations. With no w, that is integrated out."""
-    likelihood, marginal = system.likelihood, amplitudes is None
-    source = likelihood.source + noise_fluctuation(likelihood, rng, marginal)
-    if amplitudes is not None:
-        place = likelihood.data.amplitude_slices
-        source -= likelihood.team.sum(
-            (amplitudes[place[band.name]] - band.best_fit) @ band.overlap * band.response.beam
-            for band in likelihood.bands
-        )
+    """A sample of p(s | C_ℓ, w, d), and its iterations."""
+    likelihood, place = system.likelihood, system.likelihood.data.amplitude_slices
+    source = likelihood.source + noise_fluctuation(likelihood, rng, False)
+    source -= likelihood.team.sum(
+        (amplitudes[place[band.name]] - band.best_fit) @ band.overlap * band.response.beam
+        for band in likelihood.bands
+    )
     root_cl = np.sqrt(cl)[likelihood.modes.ell]
-    solution = system.solve(cl, root_cl * source + prior_fluctuation(likelihood, rng), marginal)
+    solution = system.solve(cl, root_cl * source + prior_fluctuation(likelihood, rng))
     return root_cl * solution.x, solution.iterations

@@ -17,3 +17,10 @@ class Options(Table):
     tolerance: float = Field(0.1, gt=0, le=0.5)
     #: A solve that needs more iterations than this is an error.
     max_iterations: int = Field(10_000, ge=1)
+
+
+def with_dense_block(options: Options) -> Options:
+    """The nearest options that use the dense block, which is by far the quickest."""
+    if options.preconditioner == "dense":
+        return options
+    return Options(max_iterations=options.max_iterations)

@@ -1,6 +1,7 @@
 """One Gibbs sweep of each method, and the state that it carries."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from commander.draw_amplitudes import draw_amplitudes
 from commander.draw_sky import draw_sky, draw_sky_given_amplitudes
 from commander.draw_spectrum import draw_spectrum, overrelax_spectrum, overrelaxation
 from commander.joint_move import JointMove, adapt_step_size
-from commander.options import Options
+from commander.options import Options, with_dense_block
 from commander.system import PaperSystem, TunedSystem
 from shared.arrays import Array
 from shared.sampler import Draw, Phase, Problem
@@ -25,12 +26,15 @@ class PaperSampler:
     """The chain as published: amplitudes, sky and spectrum, each given the others."""
 
     def __init__(self, problem: Problem[Options]) -> None:
-        self._model = problem.data.model
+        self._problem, self._model = problem, problem.data.model
         self._system = PaperSystem(problem)
 
     def start(self, cl: Array, rng: Streams) -> PaperState:
         # The amplitudes mix slowly on a cut sky, so chains must not all start from the same ones.
-        return PaperState(cl, draw_sky_given_amplitudes(self._system, cl, None, rng)[0])
+        # Any exact draw will do for that, so it comes from the quickest solver.
+        options = with_dense_block(self._problem.options)
+        quickest = TunedSystem(replace(self._problem, method="tuned", options=options))
+        return PaperState(cl, draw_sky(quickest, cl, rng).coefficients)
 
     def step(self, state: PaperState, rng: Streams, phase: Phase) -> tuple[PaperState, Draw]:
         amplitudes = draw_amplitudes(self._system.likelihood, state.sky, rng)

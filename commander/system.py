@@ -72,9 +72,9 @@ class PaperSystem:
         self._preconditioner = _preconditioner(problem, self.likelihood)
         self._limit = problem.options.max_iterations
 
-    def solve(self, cl: Array, rhs: Array, marginal: bool) -> Solution:
+    def solve(self, cl: Array, rhs: Array) -> Solution:
         root_cl = np.sqrt(cl)[self.likelihood.modes.ell]
-        matrix = _matrix(partial(self.likelihood.precision, marginal=marginal), root_cl)
+        matrix = _matrix(partial(self.likelihood.precision, marginal=False), root_cl)
         return cg.conjugate_gradients(
             matrix, self._preconditioner(cl), rhs, _RELATIVE_RESIDUAL * norm(rhs), self._limit
         )

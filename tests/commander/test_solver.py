@@ -19,7 +19,7 @@ from shared.errors import InputError, SolverError
 from shared.sphere.modes import modes
 from shared.team import Team
 from tests.commander.helpers import dense_likelihood, streams
-from tests.toy import flat_cl, problem_for, toy_data
+from tests.toy import flat_cl, problem_for, run_chain, toy_data
 
 
 def dense_matrix(precision, cl):
@@ -83,8 +83,12 @@ def test_solve_equals_dense_solve(case, options):
     assert (tuned.x - exact) @ matrix @ (tuned.x - exact) < 0.1**2
     np.testing.assert_allclose(tuned.residual, rhs - matrix @ tuned.x, atol=1e-7)
 
-    paper = PaperSystem(problem_for(CODE, data, "paper", **options)).solve(cl, rhs, marginal=True)
-    assert np.linalg.norm(rhs - matrix @ paper.x) < 1.001e-6 * np.linalg.norm(rhs)
+    # The paper's system is that of given amplitudes, which is the same as having none.
+    bare = tuple(replace(band, templates={}) for band in data.bands)
+    shapes = tuple(replace(shape, templates=()) for shape in data.shapes)
+    given, _ = dense_likelihood(replace(data, bands=bare, shapes=shapes, monodipole=False))
+    paper = PaperSystem(problem_for(CODE, data, "paper", **options)).solve(cl, rhs)
+    assert np.linalg.norm(rhs - dense_matrix(given, cl) @ paper.x) < 1.001e-6 * np.linalg.norm(rhs)
 
 
 def test_bands_are_merged_only_where_they_are_alike():
@@ -133,9 +137,9 @@ def test_local_terms_halve_the_iterations_of_the_dense_block():
 
 @pytest.mark.parametrize("method", ["tuned", "paper"])
 def test_a_solve_that_does_not_converge_is_an_error(method):
-    problem = problem_for(CODE, toy_data(), method, preconditioner="diagonal", max_iterations=3)
+    options = {"preconditioner": "diagonal", "max_iterations": 3}
     with pytest.raises(SolverError, match="did not converge in 3 iterations"):
-        CODE.sampler(problem).start(flat_cl(12), streams(0))
+        run_chain(CODE, toy_data(), 1, 0, method, **options)
 
 
 @pytest.mark.parametrize(
