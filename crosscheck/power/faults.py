@@ -1,8 +1,8 @@
 """Faults put into the samplers from outside, for as long as one chain takes."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
@@ -10,6 +10,7 @@ from unittest.mock import patch
 import numpy as np
 
 from commander.cg import Operator, Solution
+from commander.coordinates import Coordinates
 from shared.arrays import Array, IntArray
 from shared.data import Band
 from shared.spectrum import SpectrumModel
@@ -25,16 +26,20 @@ class Fault:
     #: The codes that suffer it.
     codes: tuple[str, ...]
     #: What is replaced, and by what.
-    target: tuple[str, Callable[..., Any]] | None = None
+    targets: dict[str, Callable[..., Any]] = field(default_factory=dict)
     #: The beam that they take a band to have.
     beam: Callable[[Band], Array] | None = None
     masked: bool = True
     options: dict[str, Any] | None = None
-    #: Multiplies the noise of the data, for all parties alike.
-    noise: int = 1
+    #: Of a faulty chain, where the usual number would leave a small bias in doubt.
+    draws: int | None = None
 
-    def injected(self) -> AbstractContextManager[object]:
-        return patch(*self.target) if self.target else nullcontext()
+    @contextmanager
+    def injected(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for name, replacement in self.targets.items():
+                stack.enter_context(patch(name, replacement))
+            yield
 
     def misread(self, band: Band) -> Band:
         return replace(band, beam=self.beam(band)) if self.beam else band
@@ -63,6 +68,13 @@ def _without_stretch(mode_count: Array, width: Array, stretch: Array) -> float:
     return float(mode_count @ np.log(width))
 
 
+def _without_bend(
+    coordinates: Coordinates, theta: Array, sound: Callable[..., Any] = Coordinates.stretch
+) -> tuple[Array, Array]:
+    """The force loses the Jacobian too, so that the acceptance rate gives nothing away."""
+    return sound(coordinates, theta)[0], np.zeros(theta.size)
+
+
 def _two_iterations(
     matrix: Operator, precondition: Operator, rhs: Array, *limits: float
 ) -> Solution:
@@ -86,38 +98,44 @@ FAULTS = {
     "degrees": Fault(
         "2ℓ+1 degrees of freedom for 2ℓ−1",
         ("commander",),
-        ("commander.draw_spectrum.degrees_of_freedom", _two_more_degrees),
+        {"commander.draw_spectrum.degrees_of_freedom": _two_more_degrees},
     ),
     "fluctuation": Fault(
         "the prior's fluctuation term missing",
         ("magic",),
-        ("magic.sky.prior_fluctuation", _no_prior_fluctuation),
+        {"magic.sky.prior_fluctuation": _no_prior_fluctuation},
     ),
     "modes": Fault(
-        "m > 0 modes counted once", ("magic",), ("magic.spectrum.modes", _counting_once)
+        "m > 0 modes counted once", ("magic",), {"magic.spectrum.modes": _counting_once}
     ),
     "window": Fault("the pixel window dropped", ("commander",), beam=_without_window),
     "beam": Fault("b_ℓ 2% high", ("commander",), beam=lambda band: 1.02 * band.beam),
     "mask": Fault("the mask ignored", ("commander",), masked=False),
     "fill": Fault(
-        "the fill without its noise", ("magic",), ("magic.fill.fill_noise", _no_fill_noise)
+        "the fill without its noise",
+        ("magic",),
+        {"magic.fill.fill_noise": _no_fill_noise},
+        draws=2500,
     ),
     "jacobian": Fault(
         "the Jacobian dD/dθ dropped from the joint move",
         ("commander",),
-        ("commander.joint_move.log_jacobian", _without_stretch),
-        noise=3,
+        {
+            "commander.joint_move.log_jacobian": _without_stretch,
+            "commander.coordinates.Coordinates.stretch": _without_bend,
+        },
+        draws=2500,
     ),
     # The dense block would solve so small a problem in one iteration.
     "solver": Fault(
         "CG stopped after 2 iterations",
         ("commander",),
-        ("commander.cg.conjugate_gradients", _two_iterations),
+        {"commander.cg.conjugate_gradients": _two_iterations},
         options={"preconditioner": "diagonal"},
     ),
     "transform": Fault(
         "the shared transform starts every ring at φ = 0",
         ("commander", "magic"),
-        ("shared.sphere.grid.Grid", _unshifted_rings),
+        {"shared.sphere.grid.Grid": _unshifted_rings},
     ),
 }

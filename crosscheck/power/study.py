@@ -29,8 +29,7 @@ _SURPRISE = 0.01
 def run_study(out: Path, pairs: int, seeds: int, trials: int, processes: int | None) -> Trials:
     folder = out / f"trials-{_source_digest()}"
     folder.mkdir(parents=True, exist_ok=True)
-    for noise in sorted({fault.noise for fault in FAULTS.values()}):
-        exact_party(folder, noise)
+    exact_party(folder)
     kinds: dict[str, tuple[int, Callable[[int], Trial]]] = {
         "sound": (seeds, partial(sampler_trial, folder, None)),
         "long": (pairs, partial(synthetic_trial, "long")),

@@ -28,6 +28,7 @@ from shared.spectrum import spectrum_model
 EXPERIMENT = Experiment(8, 16, ((12.0, 20.0), (9.0, 30.0)))
 DRAWS, WARMUP, EXACT_DRAWS = 700, 30, 4000
 _CODES: dict[str, Code[Any]] = {"commander": COMMANDER, "magic": MAGIC}
+_SOUND = Fault("none", ())
 
 
 class Trial(NamedTuple):
@@ -54,52 +55,41 @@ def synthetic_trial(kind: str, seed: int) -> Trial:
 
 def sampler_trial(folder: Path, fault_name: str | None, seed: int) -> Trial:
     """Both codes and the exact posterior, as ``crosscheck run`` would judge them."""
-    fault = FAULTS[fault_name] if fault_name else _sound(1)
-    sound = {
-        name: _sound_chain(folder, name, fault.noise, seed)
-        for name in _CODES
-        if name not in fault.codes
-    }
+    fault = FAULTS[fault_name] if fault_name else _SOUND
+    sound = {name: _sound_chain(folder, name, seed) for name in _CODES if name not in fault.codes}
     try:
         trees = sound | {name: _chain(name, fault, seed) for name in fault.codes}
     except RunError:
         return Trial("crashed")
     parties = [party_from_tree(name, trees[name], Criteria()) for name in _CODES]
-    verdict = judge([*parties, exact_party(folder, fault.noise)], Criteria())
+    verdict = judge([*parties, exact_party(folder)], Criteria())
     return Trial(verdict.status, tuple(verdict.departing), verdict.pairs[0].status)
 
 
-def exact_party(folder: Path, noise: int) -> Party:
-    if not (path := folder / f"exact-{noise}.nc").exists():
-        data = _data(_sound(noise))
+def exact_party(folder: Path) -> Party:
+    if not (path := folder / "exact.nc").exists():
+        data = _data(_SOUND)
         write_posterior(path, exact.sample(data, draws=EXACT_DRAWS), data, {"sampler": "exact"})
     return party_from_tree("exact", open_posterior(path), Criteria())
 
 
-def _sound(noise: int) -> Fault:
-    return Fault("none", (), noise=noise)
-
-
 def _data(fault: Fault) -> Dataset:
     cl = spectrum_model(EXPERIMENT.lmax).to_cl(np.full(EXPERIMENT.lmax - 1, 1000.0))
-    bands = tuple((fwhm, fault.noise * rms) for fwhm, rms in EXPERIMENT.bands)
-    data = replace(EXPERIMENT, bands=bands).observe(
-        cl, np.random.default_rng(0), masked=fault.masked
-    )
+    data = EXPERIMENT.observe(cl, np.random.default_rng(0), masked=fault.masked)
     return replace(data, bands=tuple(map(fault.misread, data.bands)))
 
 
 def _chain(name: str, fault: Fault, seed: int) -> xr.DataTree:
     data = _data(fault)
-    settings = {"draws": DRAWS, "warmup": WARMUP, "seed": seed}
+    settings = {"draws": fault.draws or DRAWS, "warmup": WARMUP, "seed": seed}
     # A faulty chain can run off to 0 or infinity.
     with fault.injected(), np.errstate(all="ignore"):
         return sample_in_memory(_CODES[name], data, options=fault.options, **settings)
 
 
-def _sound_chain(folder: Path, name: str, noise: int, seed: int) -> xr.DataTree:
-    if not (path := folder / f"{name}-{noise}-{seed}.nc").exists():
-        posterior = _chain(name, _sound(noise), seed)["posterior"]
+def _sound_chain(folder: Path, name: str, seed: int) -> xr.DataTree:
+    if not (path := folder / f"{name}-{seed}.nc").exists():
+        posterior = _chain(name, _SOUND, seed)["posterior"]
         drawn = {str(key): values.values for key, values in posterior.data_vars.items()}
-        write_posterior(path, drawn, _data(_sound(noise)), {"sampler": name})
+        write_posterior(path, drawn, _data(_SOUND), {"sampler": name})
     return open_posterior(path)

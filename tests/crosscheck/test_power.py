@@ -1,5 +1,7 @@
 """A quick subset of the power study."""
 
+from pkgutil import resolve_name
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -20,10 +22,16 @@ def test_synthetic_chains_have_the_stated_distribution_and_memory(sticky):
     assert 8 < diagnostics.tau(normal) < (30 if sticky else 12)
 
 
-@pytest.mark.parametrize("name", FAULTS)
-def test_each_fault_still_finds_its_place(name):
-    with FAULTS[name].injected() as replacement:
-        assert replacement or FAULTS[name].beam or not FAULTS[name].masked
+@pytest.mark.parametrize("name", [name for name in FAULTS if FAULTS[name].targets])
+def test_each_fault_finds_its_place_and_leaves_it(name):
+    fault = FAULTS[name]
+
+    def in_place():
+        return [resolve_name(target) is wrong for target, wrong in fault.targets.items()]
+
+    with fault.injected():
+        assert all(in_place())
+    assert not any(in_place())
 
 
 def test_only_a_verdict_that_blames_the_right_code_counts():
@@ -57,7 +65,7 @@ def test_false_alarms_on_synthetic_chains():
 def test_faults_are_caught_and_sound_codes_pass(tmp_path, monkeypatch):
     monkeypatch.setattr(trials, "EXACT_DRAWS", 700)
     assert sampler_trial(tmp_path, None, 0).status == "agree"
-    for name in ("degrees", "jacobian"):
+    for name in ("degrees", "solver"):
         assert is_caught(name, sampler_trial(tmp_path, name, 0)), name
     shared = sampler_trial(tmp_path, "transform", 0)
     assert shared == Trial("disagree", ("commander", "magic"), between_codes="agree")
