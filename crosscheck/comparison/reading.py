@@ -16,7 +16,7 @@ from crosscheck.comparison.party import (
     describe_parameters,
     measure,
 )
-from shared.arrays import Array
+from shared.arrays import Array, BoolArray
 from shared.errors import InputError
 
 #: How the names of those inputs and settings begin; seeds, methods and starts are not among them.
@@ -98,7 +98,7 @@ def _finite(
     """Without the gaps: NaN pads short chains and missing multipoles in other programs' files."""
     values = np.stack(list(columns.values()), axis=-1)
     finite = np.isfinite(values)
-    usable = np.asarray(2 * finite.sum(axis=(0, 1)) > finite.any(axis=2).sum())
+    usable: BoolArray = np.asarray(2 * finite.sum(axis=(0, 1)) > finite.any(axis=2).sum())
     parameters = [key for key, keep in zip(columns, usable, strict=True) if keep]
     whole = finite[..., usable].all(axis=2)
     if not whole.any() or not any(key.quantity == "cl" for key in parameters):
