@@ -98,9 +98,9 @@ def _finite(
     """Without the gaps: NaN pads short chains and missing multipoles in other programs' files."""
     values = np.stack(list(columns.values()), axis=-1)
     finite = np.isfinite(values)
-    usable: BoolArray = np.asarray(2 * finite.sum(axis=(0, 1)) > finite.any(axis=2).sum())
+    usable = np.asarray(2 * finite.sum(axis=(0, 1)) > finite.any(axis=2).sum())
     parameters = [key for key, keep in zip(columns, usable, strict=True) if keep]
-    whole = finite[..., usable].all(axis=2)
+    whole: BoolArray = np.asarray(finite[..., usable].all(axis=2))
     if not whole.any() or not any(key.quantity == "cl" for key in parameters):
         raise InputError(f"{where} holds no draw with finite C_ℓ; give a chain that has some")
     if dropped := [key for key, keep in zip(columns, usable, strict=True) if not keep]:
