@@ -18,7 +18,7 @@ from shared.posterior.diagnostics import tau
 #: The draws in each of two chains, for τ. The published method is too slow for chains at nside
 #: 512, so only its cost is taken there.
 CHAIN_DRAWS = {
-    ("deep", "tuned"): 2000,
+    ("deep", "tuned"): 500,
     ("lowres-v1", "tuned"): 600,
     ("lowres-v1", "paper"): 200,
     ("wmap-v1", "tuned"): 200,

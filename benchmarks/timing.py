@@ -16,6 +16,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import ducc0
 import numpy as np
 
 from shared.run.chain import Chain, Kernel
@@ -24,7 +25,6 @@ from shared.run.mpi import join_world, seat
 from shared.run.mpi_team import MpiTeam
 from shared.run.plan import make_plan
 from shared.run.setup import set_up
-from shared.sphere.grid import Grid
 from shared.store.folder import RunFolder
 from shared.store.pieces import ChainStore
 from shared.team import Team
@@ -39,10 +39,17 @@ def measure(code: str, run_file: Path, *, ranks: int = 1, **flags: object) -> di
     return dict(json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
 
 
-def _pair_seconds(grid: Grid, sky: np.ndarray, values: np.ndarray) -> float:
-    began = time.perf_counter()
-    grid.adjoint(grid.synthesis(sky, out=values))
-    return time.perf_counter() - began
+def _pair_seconds(nside: int, lmax: int, threads: int) -> float:
+    """ducc0 alone, with its buffers ready: none of our own overheads is in the unit."""
+    rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    alm, values = np.ones((1, (lmax + 1) * (lmax + 2) // 2), complex), np.ones((1, 12 * nside**2))
+    times = []
+    for _ in range(2):
+        began = time.perf_counter()
+        for transform in (ducc0.sht.synthesis, ducc0.sht.adjoint_synthesis):
+            transform(alm=alm, map=values, lmax=lmax, spin=0, nthreads=threads, **rings)
+        times.append(time.perf_counter() - began)
+    return min(times)
 
 
 def _time_draws(flags: argparse.Namespace) -> dict[str, Any] | None:
@@ -68,10 +75,8 @@ def _time_draws(flags: argparse.Namespace) -> dict[str, Any] | None:
         chain.rows.clear()
         pairs = []
         for _ in range(flags.draws):
-            sky = chain.advance().sky
-            values = np.ones(kernel.sky_grid.size)
-            pairs.append(min(_pair_seconds(kernel.sky_grid, sky, values) for _ in range(2)))
-            del values
+            chain.advance()
+            pairs.append(_pair_seconds(kernel.setup.header.nside, plan.lmax, team.threads))
         rows, began = chain.take_rows(), time.perf_counter()
         ChainStore(Path(scratch)).save(0, flags.draws, rows, chain.snapshot())
         save_seconds = time.perf_counter() - began

@@ -12,11 +12,11 @@ class Options(Table):
 
     preconditioner: Literal["dense", "diagonal", "m-block"] = "dense"
     #: The last ℓ of the dense block, or the last m that has an m-block. Chosen if not given.
-    dense_lmax: int | None = Field(None, ge=2)
+    dense_lmax: int | None = Field(default=None, ge=2)
     #: For the tuned method: the largest error of a whole sky, in posterior standard deviations.
-    tolerance: float = Field(0.1, gt=0, le=0.5)
+    tolerance: float = Field(default=0.1, gt=0, le=0.5)
     #: A solve that needs more iterations than this is an error.
-    max_iterations: int = Field(10_000, ge=1)
+    max_iterations: int = Field(default=10_000, ge=1)
 
 
 def with_dense_block(options: Options) -> Options:

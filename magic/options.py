@@ -12,13 +12,13 @@ RungSetting = tuple[Annotated[int, Field(ge=2)], Annotated[float, Field(ge=0)]]
 
 class MagicOptions(Table):
     #: The bound on a tuned solve's error, over the whole sky, in posterior standard deviations.
-    tolerance: float = Field(0.1, gt=0, le=0.5)
+    tolerance: float = Field(default=0.1, gt=0, le=0.5)
     #: A solve that needs more iterations than this is an error.
-    max_iterations: int = Field(20_000, ge=1)
+    max_iterations: int = Field(default=20_000, ge=1)
     #: The rungs of the tuned method, highest first. By default they are chosen from the data.
-    ladder: tuple[RungSetting, ...] | None = Field(None, min_length=1)
+    ladder: tuple[RungSetting, ...] | None = Field(default=None, min_length=1)
     #: Bins with a signal-to-noise below this take part in the joint move; 0 turns it off.
-    joint_signal_to_noise: float = Field(20.0, ge=0)
+    joint_signal_to_noise: float = Field(default=20.0, ge=0)
 
     @field_validator("ladder")
     @classmethod

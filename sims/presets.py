@@ -98,7 +98,7 @@ PRESETS = {
                 _rescaled("V1", 16, 360, 11000, Cut(width=0, holes=10, hole_radius_deg=5)),
             ),
             cut=Cut(holes=20),
-            draws=2000,
+            draws=1000,
             warmup=100,
         ),
         Preset(
@@ -108,8 +108,8 @@ PRESETS = {
             lmax=64,
             channels=(_rescaled("V1", 32, 120, 400),),
             cut=Cut(width=2.5, holes=60),
-            draws=2000,
-            warmup=100,
+            draws=500,
+            warmup=30,
         ),
         Preset(
             "lowres-v1", "V1, scaled down 4 times", 128, 192, _V1, degrade=4, draws=600, warmup=50

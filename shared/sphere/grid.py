@@ -9,6 +9,11 @@ import numpy as np
 from shared.arrays import Array, IntArray
 from shared.sphere.modes import Modes, modes
 
+#: Skies go to ducc0 with this many zeros beyond lmax. Its recurrence for m ≈ lmax − 10 is otherwise
+#: short enough to be vectorised or not according to where its buffers lie in memory, which changes
+#: the last bit from call to call; resumed chains and MPI ranks both count on equal bits.
+_PADDING = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -40,7 +45,8 @@ class Grid:
     @cached_property
     def _arguments(self) -> dict[str, object]:
         return {
-            "lmax": self.lmax,
+            "lmax": self.lmax + _PADDING,
+            "mmax": self.lmax,
             "spin": 0,
             "theta": self.theta,
             "phi0": self.phi0,
@@ -55,7 +61,8 @@ class Grid:
         if out is None:
             out = np.empty(self.size, dtype=sky.dtype)
         if self.size:
-            ducc0.sht.synthesis(alm=self.modes.to_alm(sky)[None], map=out[None], **self._arguments)
+            alm = self.modes.to_alm(sky, _PADDING)
+            ducc0.sht.synthesis(alm=alm[None], map=out[None], **self._arguments)
         return out
 
     def adjoint(self, values: Array) -> Array:
@@ -65,7 +72,7 @@ class Grid:
         if not self.size:
             return np.zeros(self.modes.size, dtype=values.dtype)
         alm = ducc0.sht.adjoint_synthesis(map=values[None], **self._arguments)
-        return self.modes.from_alm(alm[0])
+        return self.modes.from_alm(alm[0], _PADDING)
 
     def with_lmax(self, lmax: int) -> "Grid":
         """The same points, for skies with another band limit."""

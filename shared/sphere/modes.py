@@ -32,8 +32,9 @@ class Modes:
         self.ell: IntArray = read_only(degree[stored], np.intp)
         #: m of each coefficient, negative for the sine ones.
         self.m: IntArray = read_only(order[stored], np.int32)
-        m = self.m[lmax + 1 :]
-        self._sign = np.where((m % 2 == 0) == (m > 0), 1, -1).astype(np.int8)
+        sign = np.where((self.m % 2 == 0) == (self.m > 0), 1, -1)
+        self._scale = np.where(self.m == 0, 1, sign * 0.5**0.5)
+        self._known_places: dict[int, IntArray] = {}
 
     def index(self, ell: int, m: int) -> int:
         """Where Y_ℓm stands."""
@@ -59,24 +60,29 @@ class Modes:
         """The sky's own spectrum, Σ_m |a_ℓm|² / (2ℓ+1), for ℓ = 0…lmax."""
         return self.sum_over_m(sky * sky) / (2 * np.arange(self.lmax + 1) + 1)
 
-    def to_alm(self, sky: Array) -> ComplexArray:
-        """The complex a_ℓm of healpy and ducc0, at the precision of ``sky``."""
-        n = self.lmax + 1
-        alm = np.empty(n * (n + 1) // 2, dtype=np.result_type(sky.dtype, np.complex64))
-        alm[:n] = sky[:n]
-        parts = alm[n:].view(sky.dtype)
-        np.multiply(sky[n:], self._sign, out=parts)
-        parts *= 0.5**0.5
-        return alm
+    def to_alm(self, sky: Array, padding: int = 0) -> ComplexArray:
+        """The complex a_ℓm of healpy and ducc0, at the precision of ``sky``.
 
-    def from_alm(self, alm: ComplexArray) -> Array:
+        With ``padding`` they run on as zeros to ℓ = lmax + padding, for m up to lmax.
+        """
+        places = self._places(padding)
+        parts = np.zeros(places[-1] // 2 * 2 + 2 + 2 * padding, dtype=sky.dtype)
+        parts[places] = sky * self._scale
+        return parts.view(np.result_type(sky.dtype, np.complex64))
+
+    def from_alm(self, alm: ComplexArray, padding: int = 0) -> Array:
         """The inverse of :meth:`to_alm`."""
-        n = self.lmax + 1
-        sky = np.empty(self.size, dtype=alm.real.dtype)
-        sky[:n] = alm[:n].real
-        np.multiply(alm[n:].view(sky.dtype), self._sign, out=sky[n:])
-        sky[n:] *= 2**0.5
+        sky: Array = np.ascontiguousarray(alm).view(alm.real.dtype).take(self._places(padding))
+        sky /= self._scale
         return sky
+
+    def _places(self, padding: int) -> IntArray:
+        """Where each coefficient stands among the real and imaginary parts of the a_ℓm."""
+        if padding not in self._known_places:
+            m = np.abs(self.m).astype(np.intp)
+            packed = m * (2 * (self.lmax + padding) + 1 - m) // 2 + self.ell
+            self._known_places[padding] = 2 * packed + (self.m < 0)
+        return self._known_places[padding]
 
 
 @lru_cache(maxsize=16)

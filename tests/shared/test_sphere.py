@@ -1,3 +1,5 @@
+import ctypes
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -70,6 +72,25 @@ def test_shares_of_an_operator_add_up(nside, lmax, size):
     sky = rng.standard_normal(modes(lmax).size)
     total = sum(operator.share(rank, size)(sky) for rank in range(size))
     np.testing.assert_allclose(total, operator(sky), atol=1e-10)
+
+
+def test_transforms_give_the_same_bits_wherever_their_buffers_lie():
+    libc, rng = ctypes.CDLL(None), np.random.default_rng(0)
+    libc.malloc.restype, libc.free.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+    for lmax in range(1, 70):
+        grid, found, held = healpix_grid(4, lmax), set(), []
+        sky = rng.standard_normal(grid.modes.size)
+        for _ in range(40):
+            # Leave neighbouring holes, in random order, the size of ducc0's recurrence tables.
+            top = grid._arguments["lmax"]
+            sizes = rng.choice([8 * (top + 4), 16 * (top // 2 + 2), 8 * (top // 2 + 2)], 60)
+            held += [libc.malloc(size) for size in sizes.tolist()]
+            for left in range(6, 0, -1):
+                libc.free(held.pop(-1 - rng.integers(left)))
+            found.add(grid.adjoint(grid.synthesis(sky)).tobytes())
+        for address in held:
+            libc.free(address)
+        assert len(found) == 1, f"lmax {lmax}"
 
 
 @pytest.mark.parametrize("nside", [16, 32, 128, 512])
