@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from shared.io.maps import write_map
 
+from shared.io.maps import write_map
 from shared.io.posterior_file import open_posterior
 from tests.toy import toy_data
 

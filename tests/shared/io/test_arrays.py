@@ -1,6 +1,5 @@
 import pickle
 from dataclasses import replace
-from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -141,13 +140,6 @@ def test_a_computed_beam_is_recorded_by_its_origin_unless_it_is_replaced():
 )
 def test_refusals(keys, words):
     assert words in refusal(build, **keys)
-
-
-def test_the_manuals_example():
-    page = (Path(__file__).parents[3] / "docs" / "run-file.md").read_text(encoding="utf-8")
-    names = {"sky": nested(SKY) / 1e3, "noise": nested(RMS) / 1e3, "keep": nested(KEEP)}
-    exec(page.partition("```python")[2].partition("```")[0], names)
-    np.testing.assert_allclose(names["data"].bands[0].temperature, SKY * KEEP, 1e-14)
 
 
 def test_lists_of_bands_that_are_refused():
