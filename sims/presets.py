@@ -125,6 +125,6 @@ PRESETS = {
             warmup=50,
         ),
         Preset("wmap-v1", "V1 at full resolution", 512, 512, _V1),
-        Preset("wmap", "Q, V and W at full resolution", 512, 512, _ALL),
+        Preset("wmap", "Q, V and W at full resolution", 512, 512, _ALL, warmup=10),
     )
 }
