@@ -34,7 +34,8 @@ def conjugate_gradients(
         if iterations == max_iterations:
             raise SolverError(
                 f"the sky did not converge in {iterations} iterations: the residual is {size:.3g}, "
-                f"and must reach {tolerance:.3g}; raise dense_lmax or max_iterations in [commander]"
+                f"and must reach {tolerance:.3g}; in [commander], raise max_iterations and resume, "
+                "or raise dense_lmax for a new run"
             )
         preconditioned = precondition(residual)
         overlap = float(residual @ preconditioned)

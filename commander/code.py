@@ -58,4 +58,4 @@ def _memory(shapes: Sequence[BandShape], lmax: int, method: Method, options: Opt
     return total
 
 
-CODE = Code("commander", Options, _sampler, _Realizer, _memory)
+CODE = Code("commander", Options, _sampler, _Realizer, _memory, limits=("max_iterations",))

@@ -9,7 +9,7 @@ likelihood:
   shared.posterior.cobaya.GibbsLikelihood:
     posterior: run  # a run folder or a posterior.nc, from the working directory
     lmin: 2
-    lmax: 64  # stay where the signal-to-noise is above about 1
+    lmax: 40  # stay where the signal-to-noise is above about 1
 
 theory:
   camb:

@@ -14,4 +14,4 @@ def _sampler(problem: Problem[MagicOptions]) -> Sampler[Any]:
     return PaperSampler(problem) if problem.method == "paper" else TunedSampler(problem)
 
 
-CODE = Code("magic", MagicOptions, _sampler, realizer, peak_bytes)
+CODE = Code("magic", MagicOptions, _sampler, realizer, peak_bytes, limits=("max_iterations",))

@@ -12,6 +12,9 @@ from shared.sphere.weighted import weight_moments
 from shared.team import Team
 from shared.templates import Templates
 
+#: An inverse noise power, in µK⁻², that is as good as none. A beam's far tail would overflow.
+_NEGLIGIBLE = 1e-30
+
 
 def estimate_spectrum(data: Dataset, team: Team) -> tuple[Array, Array]:
     """A smooth, positive C_ℓ for ℓ = 0…lmax, and the error of a single multipole about it."""
@@ -22,16 +25,16 @@ def estimate_spectrum(data: Dataset, team: Team) -> tuple[Array, Array]:
     depth = team.sum(band.depth for band in data.bands)
     sky_fraction = max(team.gather(b.observed_pixels / b.temperature.size for b in data.bands))
 
-    seen = weight > 0
+    seen = weight > _NEGLIGIBLE**2
     seen[0] = True
-    weight = np.maximum(weight, np.finfo(float).tiny)
+    weight = np.maximum(weight, _NEGLIGIBLE**2)
     dl = np.maximum(weighted / weight, 0)
     # Where noise wins, the posterior lies about one error bar above 0, and so must the estimate.
     dl = np.hypot(dl, weight**-0.5)
     cl = np.zeros(ell.size)
     cl[2:] = np.exp(np.interp(ell[2:], centre[seen], np.log(dl[seen]))) / dl_factor(ell[2:])
     cl = np.where(data.model.sampled, cl, data.model.held_cl)
-    noise = np.divide(1, depth, out=np.zeros(ell.size), where=depth > 0)
+    noise = np.divide(1, np.maximum(depth, _NEGLIGIBLE), out=np.zeros(ell.size), where=depth > 0)
     return cl, (cl + noise) * np.sqrt(2 / ((2 * ell + 1) * sky_fraction))
 
 
@@ -44,8 +47,9 @@ def scatter(data: Dataset, cl: Array, error: Array, rng: np.random.Generator) ->
         # A proper prior has its say too: it is all that there is where the data are silent.
         prior_dl = model.prior.scale / model.prior.shape
         prior_error = prior_dl / np.sqrt(model.prior.shape)
-        share = dl_error**2 / (dl_error**2 + prior_error**2)
-        dl, dl_error = dl + share * (prior_dl - dl), prior_error * np.sqrt(share)
+        both = np.hypot(dl_error, prior_error)
+        dl = dl * (prior_error / both) ** 2 + prior_dl * (dl_error / both) ** 2
+        dl_error = prior_error * (dl_error / both)
     centre = np.hypot(dl, dl_error / 2)
     spread = np.minimum(dl_error / centre, 0.7)
     return model.to_cl(centre * np.exp(spread * rng.standard_normal(dl.size)))

@@ -101,3 +101,5 @@ class Code(Generic[Options]):
     #: The peak bytes that one process needs beyond the data, from the shapes of its bands, lmax,
     #: the method and the options.
     memory: Callable[[Sequence[BandShape], int, Method, Options], int]
+    #: Options that only say when to give up. A run may be resumed with other values of them.
+    limits: tuple[str, ...] = ()

@@ -17,6 +17,14 @@ def dl_factor(ell: IntArray) -> Array:
     return ell * (ell + 1.0) / (2 * np.pi)
 
 
+def describe_ells(ells: Sequence[int] | IntArray, most: int | None = None) -> str:
+    """Such as "2–5, 9". Beyond ``most`` runs, the middle ones are left out."""
+    values = np.unique(ells)
+    runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
+    words = [f"{run[0]}–{run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs]
+    return ", ".join([*words[: most - 2], "…", words[-1]] if most and len(words) > most else words)
+
+
 @dataclass(frozen=True)
 class Prior:
     """p(D) ∝ D^−(shape+1) exp(−scale / D) on each sampled D_ℓ or bin, with ``scale`` in µK².

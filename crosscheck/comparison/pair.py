@@ -8,10 +8,11 @@ import numpy as np
 
 from crosscheck.comparison import statistics
 from crosscheck.comparison.criteria import Criteria, Status, worst_status
-from crosscheck.comparison.party import SYMBOLS, Parameter, Party, Quantity, describe_ells
+from crosscheck.comparison.party import SYMBOLS, Parameter, Party, Quantity
 from crosscheck.comparison.statistics import Outcome
 from shared.arrays import Array
 from shared.errors import InputError
+from shared.spectrum import describe_ells
 
 Test = Literal["ks", "pooled", "correlation"]
 

@@ -10,6 +10,7 @@ import numpy as np
 from crosscheck.comparison.criteria import MAX_RHAT
 from shared.arrays import Array
 from shared.posterior import diagnostics
+from shared.spectrum import describe_ells
 
 Quantity = Literal["cl", "sigma_ell", "amplitude"]
 SYMBOLS: dict[Quantity, str] = {"cl": "C_ℓ", "sigma_ell": "σ_ℓ", "amplitude": "amplitude"}
@@ -98,10 +99,3 @@ def describe_parameters(parameters: Sequence[Parameter]) -> str:
     ]
     names = [p.name for p in parameters if p.name]
     return "; ".join([*parts, ", ".join(names)] if names else parts)
-
-
-def describe_ells(ells: Sequence[int]) -> str:
-    """Such as "2–5, 9"."""
-    values = np.unique(ells)
-    runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
-    return ", ".join(f"{run[0]}–{run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs)

@@ -14,14 +14,13 @@ from typing import Any
 import numpy as np
 
 from shared.arrays import Array, BoolArray, read_only
+from shared.commands import log
 from shared.data import Band
 from shared.errors import InputError
 from shared.io.pixels import MAX_NSIDE
 from shared.spectrum import Range, SpectrumModel
 from shared.sphere.pixel_window import pixel_window
 from shared.templates import Templates
-
-log = logging.getLogger("cmb_gibbs")
 
 #: The power of temperature in each way of giving the noise.
 NOISE_POWERS = {"rms": 1, "variance": 2, "inverse_variance": -2}

@@ -1,6 +1,5 @@
 """From a run file to a Dataset: every header is checked before any map is read."""
 
-import logging
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from shared.arrays import Array, BoolArray
+from shared.commands import log
 from shared.data import Band, BandShape, Dataset
 from shared.errors import InputError
 from shared.io import bands
@@ -21,8 +21,6 @@ from shared.io.source import Source, listing
 from shared.io.spectra import beam_curve, spectrum_curve
 from shared.io.units import Unit, parse_quantity, parse_unit
 from shared.spectrum import spectrum_model
-
-log = logging.getLogger("cmb_gibbs")
 
 #: The names under which archives store each kind of noise.
 _NOISE_COLUMNS = {

@@ -64,6 +64,17 @@ def open_posterior(source: str | os.PathLike[str]) -> "xr.DataTree":
     return tree
 
 
+def stored_draws(path: Path) -> int:
+    """The draws a chain in a file of ours, or 0 if it is absent or damaged."""
+    import h5py
+
+    try:
+        with h5py.File(path, locking=False) as file:
+            return int(file["posterior/cl"].shape[1])
+    except (OSError, KeyError):
+        return 0
+
+
 def write_posterior(path: Path, posterior: Block, data: Dataset, attrs: Mapping[str, Any]) -> None:
     """Write draws held in memory, as (chain, draw, …) arrays. ``attrs`` names the sampler."""
     settings = {key: value for key, value in attrs.items() if key != "sampler"}

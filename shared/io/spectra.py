@@ -1,7 +1,6 @@
 """Functions of ℓ, in FITS or text: beams and power spectra."""
 
 import io
-import logging
 import re
 import warnings
 from dataclasses import dataclass
@@ -10,13 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from shared.arrays import Array, IntArray, read_only
+from shared.commands import log
 from shared.io.fits import SIGNATURE, Hdu, contradiction, find_hdu, stated_unit, walk
 from shared.io.source import FileOptions, Kind, Source, listing
 from shared.io.text import ELL_NAME, Columns, decode, parse_columns
 from shared.io.units import Unit
 from shared.spectrum import dl_factor
-
-log = logging.getLogger("cmb_gibbs")
 
 # These are matched against names in lower case, less all but letters, digits and "+".
 _ELL = "(?:l|ell)"

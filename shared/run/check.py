@@ -1,11 +1,11 @@
 """What ``check`` says of a run."""
 
+from shared.description import describe
 from shared.run.local import local_bytes, local_layout
 from shared.run.machine import available_memory, thread_limits
 from shared.run.memory import gigabytes, require_memory
 from shared.run.plan import Plan
 from shared.run.setup import set_up
-from shared.survey import describe
 from shared.team import Team
 
 

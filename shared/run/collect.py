@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from shared.arrays import Array
+from shared.commands import log
 from shared.data import Dataset
 from shared.io.maps import write_map
-from shared.io.posterior_file import stream_posterior
+from shared.io.posterior_file import stored_draws, stream_posterior
 from shared.run.moments import SkyMoments, SkySummary, pool, saved_moments
 from shared.run.residual import Residuals
 from shared.sphere.grid import healpix_grid
@@ -27,6 +28,8 @@ class Collected:
     saved: list[int]
     #: The mean sky and amplitudes, if there are any yet.
     mean: tuple[Array, Array] | None
+    #: False if the file that was there held more draws, and was kept.
+    written: bool = True
 
     @property
     def draws(self) -> int:
@@ -41,7 +44,13 @@ def collect(folder: RunFolder) -> Collected:
         chains = [folder.chain(number).pieces() for number in range(header.settings["chains"])]
         lengths = [length(pieces) for pieces in chains]
         # ArviZ's arrays are rectangular; the longer chains keep their last draws in their pieces.
-        common = min(lengths)
+        common, saved = min(lengths), [max(n - warmup, 0) for n in lengths]
+        if (held := stored_draws(folder.posterior)) > min(saved):
+            log.warning(
+                f"{folder.posterior} has {held} draws a chain, but the pieces beside it now have "
+                f"only {min(saved)}, so it is left as it is; restore chains/, or resume the run"
+            )
+            return Collected(saved, None, written=False)
         spans = {"": (warmup, max(common, warmup))}
         if min(warmup, common):
             spans["warmup_"] = (0, min(warmup, common))
@@ -52,7 +61,7 @@ def collect(folder: RunFolder) -> Collected:
         stream_posterior(folder.posterior, header, phases)
         sky = _write_sky_maps(folder, header) if header.settings["maps"] else None
     mean = (sky.sky, sky.amplitudes) if sky else None
-    return Collected([max(n - warmup, 0) for n in lengths], mean)
+    return Collected(saved, mean)
 
 
 def write_residuals(
@@ -63,12 +72,11 @@ def write_residuals(
     Files are numbered, since a band's name may be any text.
     """
     header, residuals = folder.header(), Residuals(data, team)
-    with folder.collect_lock():
-        for band in data.bands:
-            values = residuals.map(band, *mean)
-            values[band.inverse_noise == 0] = np.nan
-            number = list(header.bands).index(band.name)
-            save_map(folder.path / f"residual-{number:02d}.fits", values, header.settings)
+    for band in data.bands:
+        values = residuals.map(band, *mean)
+        values[band.inverse_noise == 0] = np.nan
+        number = list(header.bands).index(band.name)
+        save_map(folder.path / f"residual-{number:02d}.fits", values, header.settings)
 
 
 def save_map(path: Path, values: Array, settings: Mapping[str, Any]) -> None:

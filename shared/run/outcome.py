@@ -15,7 +15,7 @@ _MOST_VALUES = 2_000_000
 def warn_of_misfit(folder: RunFolder) -> None:
     import h5py
 
-    with h5py.File(folder.posterior) as file:
+    with h5py.File(folder.posterior, locking=False) as file:
         if "sample_stats" not in file:
             return
         recent = file["sample_stats/chi_square"][:, -1000:]

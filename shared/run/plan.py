@@ -45,7 +45,9 @@ class Plan:
 
         Options at their defaults are left out, so that a new option does not orphan old runs.
         """
-        chosen = self.options.model_dump(mode="json", exclude_defaults=True)
+        chosen = self.options.model_dump(
+            mode="json", exclude_defaults=True, exclude=set(self.code.limits)
+        )
         return (
             self.sampler.model_dump(include={"method", "seed", "warmup", "chains"})
             | self.output.model_dump(include={"maps", "sky_every"})

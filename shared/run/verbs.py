@@ -118,6 +118,8 @@ def collect(folder: Folder) -> None:
     run = RunFolder(folder)
     found = collecting.collect(run)
     ahead = f" (the longest has {max(found.saved)})" if max(found.saved) > found.draws else ""
+    if not found.written:
+        raise typer.Exit(1)
     log.info("Wrote %s, with %d draws a chain%s", run.posterior, found.draws, ahead)
 
 

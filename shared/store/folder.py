@@ -55,7 +55,7 @@ class RunFolder:
             require_empty(self.path)
 
     def begin(self, header: Header) -> None:
-        """Record a new run, or check that this is the folder's own."""
+        """Record a new run, or check that this is the folder's own. It needs the job lock."""
         if not self._header.exists():
             with replacing(self._header) as scratch:
                 scratch.write_text(json.dumps(asdict(header), ensure_ascii=False), encoding="utf-8")
@@ -64,6 +64,10 @@ class RunFolder:
                 f"{self.path} holds a different run: {'; '.join(changes)}. "
                 "Undo that to resume it, or give another --out"
             )
+        # No process of this job writes yet, so any scratch file is a killed job's.
+        with self.collect_lock():
+            for path in filter(is_scratch, [*self.path.glob(".*"), *self.path.glob("samples/.*")]):
+                path.unlink()
 
     @contextmanager
     def job_lock(self) -> Iterator[None]:
@@ -77,8 +81,6 @@ class RunFolder:
     def collect_lock(self) -> Iterator[None]:
         """Take turns, so that an older collection never replaces a newer one."""
         with self._lock(_COLLECT_LOCK, patience=float("inf")):
-            for path in filter(is_scratch, self.path.glob(".*")):
-                path.unlink(missing_ok=True)
             yield
 
     @contextmanager

@@ -103,7 +103,7 @@ def _numbers(path: Path) -> list[int]:
 
 def _write(path: Path, arrays: Mapping[str, Any]) -> None:
     with replacing(path) as scratch:
-        np.savez(scratch, allow_pickle=False, **arrays)
+        np.savez(scratch, **arrays)
 
 
 def _read(path: Path) -> Arrays | None:

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from shared import Prior, make_band, make_dataset, survey
+from shared.description import describe
 from shared.errors import InputError
-from shared.survey import describe, review
+from shared.survey import review
 from shared.team import Team
 from tests.shared.io.helpers import ELL, KEEP, LMAX, RMS, SIZE, SKY, load, refusal, write
 from tests.toy import flat_cl, on_team

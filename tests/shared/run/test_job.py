@@ -12,16 +12,18 @@ import healpy as hp
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import commander
 import magic
 from commander.code import CODE
-from shared import InputError, RunError
+from shared import InputError, Prior, RunError
 from shared.run import local, memory
 from shared.run.chain import Chain, sample_in_memory
 from shared.run.collect import collect
 from shared.run.job import run_job
 from shared.run.stop import Stop, parse_duration
+from shared.spectrum import dl_factor
 from shared.store.folder import RunFolder
 from tests.jobs import CODES, assert_same_chains, write_run
 from tests.toy import toy_data
@@ -121,6 +123,46 @@ def test_damage_further_back_is_an_error_that_loses_nothing(run_file, tmp_path, 
         with pytest.raises(RunError, match="chains/000"):
             attempt()
     assert before == {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+
+
+def test_lost_pieces_never_shorten_the_posterior(run_file, tmp_path):
+    out = tmp_path / "out"
+    commander.sample(run_file, out=out, **SHORT)
+    before = (out / "posterior.nc").read_bytes()
+    shutil.rmtree(out / "chains/001")
+    assert not collect(RunFolder(out)).written
+    commander.sample(run_file, out=out, **SHORT | {"draws": 2})
+    assert (out / "posterior.nc").read_bytes() == before
+
+
+@pytest.mark.parametrize("code", CODES)
+def test_a_run_that_hit_the_iteration_limit_resumes_with_a_higher_one(run_file, tmp_path, code):
+    sample, settings = import_module(code).sample, SHORT | {"method": "paper"}
+    options = {"commander": {"preconditioner": "diagonal"}, "magic": {}}[code]
+    with pytest.raises(RunError, match="max_iterations"):
+        sample(run_file, out=tmp_path / "out", options=options | {"max_iterations": 2}, **settings)
+    tree = sample(run_file, out=tmp_path / "out", options=options, **settings)
+    assert tree["posterior"].sizes["draw"] == 6
+
+
+def test_a_resumed_job_clears_a_killed_jobs_scratch_files(run_file, tmp_path):
+    out = tmp_path / "out"
+    commander.sample(run_file, out=out, **SHORT)
+    for folder in (out, out / "samples", out / "chains/000"):
+        folder.mkdir(exist_ok=True)
+        (folder / ".partial-0-x").touch()
+    commander.sample(run_file, out=out, **SHORT)
+    assert not list(out.rglob(".partial-*"))
+
+
+@pytest.mark.parametrize("code", CODES)
+def test_where_the_beam_has_died_away_a_proper_prior_is_the_posterior(code):
+    data = toy_data(nside=4, lmax=12, prior=Prior(4, 3000))
+    data.bands[0].beam[6:] = [1e-20, 1e-40, 1e-80, 1e-120, 1e-160, 1e-300, 0]
+    tree = sample_in_memory(import_module(f"{code}.code").CODE, data, draws=600, warmup=30)
+    dl = tree["posterior/cl"].values[0, ::10, 4:] * dl_factor(np.arange(6, 13))
+    # One draw in 10 is as good as independent; this fails by chance one time in 1000.
+    assert stats.kstest(dl.ravel(), stats.invgamma(4, scale=3000).cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize(
