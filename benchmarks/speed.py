@@ -15,36 +15,36 @@ from benchmarks.results import CODES, Results, simulated
 from benchmarks.timing import measure
 from shared.posterior.diagnostics import tau
 
-#: The draws in each of two chains, for τ. The published method is too slow for chains at nside
-#: 512, so only its cost is taken there.
+#: The least draws in each of two chains, for τ. The published method is too slow for chains at
+#: nside 512; `make paper` takes its cost there.
 CHAIN_DRAWS = {
     ("deep", "tuned"): 500,
     ("lowres-v1", "tuned"): 600,
-    ("lowres-v1", "paper"): 200,
-    ("wmap-v1", "tuned"): 200,
-    ("wmap", "tuned"): 100,
-    ("wmap", "paper"): 0,
+    ("lowres-v1", "paper"): 100,
+    ("wmap-v1", "tuned"): 300,
+    ("wmap", "tuned"): 60,
 }
 
 
 def benchmark(out: Path, preset: str, code: str, method: str, draws: int) -> dict[str, Any]:
     run_file = simulated(preset, out / preset)
-    row: dict[str, Any] = {"data": preset, "code": code, "method": method}
-    mixing = dict.fromkeys(("draws", "tau_median", "tau_worst", "worst_ell"))
-    if not draws:
-        cost = measure(code, run_file, method=method, warmup=0, draws=1)
-        return row | cost | mixing | {"independent_per_second": None}
     # The same place as `crosscheck run PRESET --out OUT/PRESET`, so either can use the other's.
     folder = out / preset / (code if method == "tuned" else f"{code}-{method}")
-    cl = import_module(code).sample(run_file, out=folder, draws=draws, method=method)[
-        "posterior/cl"
-    ]
+    tree = import_module(code).sample(run_file, out=folder, draws=draws, method=method)
+    cl = tree["posterior/cl"]
     times = tau(cl.values)
-    worst = int(np.argmax(times))
-    found = (cl[..., 0].size, float(np.median(times)), float(times[worst]), int(cl.ell[worst]))
-    cost = measure(code, run_file, method=method, resume=folder)
-    speed = 1 / (found[2] * cost["seconds_per_draw"])
-    return row | cost | dict(zip(mixing, found, strict=True)) | {"independent_per_second": speed}
+    cost = measure(code, run_file, method=method, resume=folder, draws=10)
+    return {
+        "data": preset,
+        "code": code,
+        "method": method,
+        **cost,
+        "draws": cl[..., 0].size,
+        "tau_median": float(np.median(times)),
+        "tau_worst": float(times.max()),
+        "worst_ell": int(cl.ell[np.argmax(times)]),
+        "independent_per_second": float(1 / (times.max() * cost["seconds_per_draw"])),
+    }
 
 
 def main() -> None:
