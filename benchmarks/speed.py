@@ -18,7 +18,7 @@ from shared.posterior.diagnostics import tau
 #: The least draws in each of two chains, for τ. The published method is too slow for chains at
 #: nside 512; `make paper` takes its cost there.
 CHAIN_DRAWS = {
-    ("deep", "tuned"): 500,
+    ("deep", "tuned"): 1000,
     ("lowres-v1", "tuned"): 600,
     ("lowres-v1", "paper"): 100,
     ("wmap-v1", "tuned"): 300,

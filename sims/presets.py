@@ -108,7 +108,7 @@ PRESETS = {
             lmax=64,
             channels=(_rescaled("V1", 32, 120, 400),),
             cut=Cut(width=2.5, holes=60),
-            draws=500,
+            draws=1000,
             warmup=30,
         ),
         Preset(

@@ -88,7 +88,7 @@ RUNS = {
     "solve-m-block":      Run(3, "high", "commander", "paper", _UNSTATED,  0,     1,    1, start=1, options=_M_BLOCK),
     "solve-dense":        Run(3, "high", "commander", "paper", _UNSTATED,  0,     1,    1, start=1),
     "solve-magic":        Run(3, "high", "magic",     "paper", _UNSTATED,  0,     1,    1, start=1),
-    "v1-commander":       Run(4, "v1",   "commander", "tuned", "100 000", 30,  1500,  160),
+    "v1-commander":       Run(4, "v1",   "commander", "tuned", "100 000", 30,  1200,  160),
     "v1-magic":           Run(4, "v1",   "magic",     "tuned", "4000",    30,  4000,  120),
     "paper-commander":    Run(5, "low",  "commander", "paper", "3800",     5,   120,   75),
     "paper-magic":        Run(5, "low",  "magic",     "paper", _UNSTATED,  5,   120,   75),
