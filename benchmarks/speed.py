@@ -22,7 +22,7 @@ CHAIN_DRAWS = {
     ("lowres-v1", "tuned"): 600,
     ("lowres-v1", "paper"): 100,
     ("wmap-v1", "tuned"): 300,
-    ("wmap", "tuned"): 60,
+    ("wmap", "tuned"): 85,
 }
 
 

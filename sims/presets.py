@@ -124,7 +124,7 @@ PRESETS = {
             draws=600,
             warmup=50,
         ),
-        Preset("wmap-v1", "V1 at full resolution", 512, 512, _V1),
+        Preset("wmap-v1", "V1 at full resolution", 512, 512, _V1, draws=450),
         Preset("wmap", "Q, V and W at full resolution", 512, 512, _ALL, warmup=10),
     )
 }
