@@ -29,8 +29,8 @@ class Results:
     def add(self, row: dict[str, Any]) -> None:
         if not self._rows:
             print(_line(list(row)), _line(["---"] * len(row)), sep="\n")
-        print(_line(list(row.values())), flush=True)
         self._rows.append(row)
+        print(_line([row.get(column, "") for column in self._rows[0]]), flush=True)
         machine = {"platform": platform.platform(), "cores": core_count()}
         saved = {"version": VERSION, "machine": machine, "rows": self._rows}
         self._path.write_text(json.dumps(saved, indent=1))

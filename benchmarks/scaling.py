@@ -1,30 +1,50 @@
-"""What a second core gives one chain, as a thread and as an MPI rank. Each does the same draws."""
+"""What a second core gives one chain, as a thread and as an MPI rank.
+
+The layouts make the same draws, in turns, so that a change in the machine's speed meets all alike.
+"""
 
 import argparse
+from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.results import CODES, Results, simulated
-from benchmarks.timing import measure
+from benchmarks.turns import waiting_chain
+
+_LAYOUTS = {"two_threads": (1, 2), "one_core": (1, 1), "two_ranks": (2, 1)}
+
+
+def gains(code: str, run_file: Path, resume: Path | None, draws: int) -> dict[str, float]:
+    """Each layout's median gain over one core, and the least and most of any one draw."""
+    with ExitStack() as held:
+        chains = [
+            held.enter_context(waiting_chain(code, run_file, ranks, threads=threads, resume=resume))
+            for ranks, threads in _LAYOUTS.values()
+        ]
+        turns = np.array([[draw() for draw in chains] for _ in range(draws)])
+    seconds = dict(zip(_LAYOUTS, turns.T, strict=True))
+    one = seconds.pop("one_core")
+    found = {"seconds_per_draw": float(np.median(one))}
+    for name, two in seconds.items():
+        for suffix, statistic in (("", np.median), ("_least", np.min), ("_most", np.max)):
+            found[name + suffix] = float(statistic(one / two))
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--preset", default="wmap")
-    parser.add_argument("--draws", type=int, default=4)
+    parser.add_argument("--draws", type=int, default=7)
     parser.add_argument("--codes", nargs="+", choices=CODES, default=CODES)
     flags = parser.parse_args()
     run_file = simulated(flags.preset, flags.out / flags.preset)
     results = Results(flags.out / "scaling.json")
     for code in flags.codes:
         warm = flags.out / flags.preset / code
-        resume = warm if warm.exists() else None
-        one, threads, ranks = (
-            measure(code, run_file, draws=flags.draws, resume=resume, **layout)["seconds_per_draw"]
-            for layout in ({"ranks": 1}, {"threads": 2}, {"ranks": 2})
-        )
-        gains = {"two_threads": one / threads, "two_ranks": one / ranks}
-        results.add({"data": flags.preset, "code": code, "seconds_per_draw": one} | gains)
+        found = gains(code, run_file, warm if warm.exists() else None, flags.draws)
+        results.add({"data": flags.preset, "code": code} | found)
 
 
 if __name__ == "__main__":

@@ -15,32 +15,39 @@ from benchmarks.results import CODES, Results, simulated
 from benchmarks.timing import measure
 from shared.posterior.diagnostics import tau
 
-#: The least draws in each of two chains, for τ. The published method is too slow for chains at
-#: nside 512; `make paper` takes its cost there.
+#: The least draws in each of two chains, for τ. With 0 only the cost is taken: the published
+#: method would need days to show its τ at nside 512. `make paper` has its cost on `wmap`.
 CHAIN_DRAWS = {
     ("deep", "tuned"): 1000,
     ("lowres-v1", "tuned"): 600,
     ("lowres-v1", "paper"): 100,
-    ("wmap-v1", "tuned"): 300,
-    ("wmap", "tuned"): 85,
+    ("wmap-v1", "tuned"): 450,
+    ("wmap-v1", "paper"): 0,
+    ("wmap", "tuned"): 200,
 }
+#: Neighbouring multipoles mix alike, so a median over this many is far less noisy than one τ.
+_RANGE = 16
 
 
 def benchmark(out: Path, preset: str, code: str, method: str, draws: int) -> dict[str, Any]:
     run_file = simulated(preset, out / preset)
+    row = {"data": preset, "code": code, "method": method}
+    if not draws:
+        return row | measure(code, run_file, method=method, warmup=0, draws=2)
     # The same place as `crosscheck run PRESET --out OUT/PRESET`, so either can use the other's.
     folder = out / preset / (code if method == "tuned" else f"{code}-{method}")
-    tree = import_module(code).sample(run_file, out=folder, draws=draws, method=method)
-    cl = tree["posterior/cl"]
+    cl = import_module(code).sample(run_file, out=folder, draws=draws, method=method)[
+        "posterior/cl"
+    ]
     times = tau(cl.values)
+    ranges = np.array_split(times, max(1, times.size // _RANGE))
     cost = measure(code, run_file, method=method, resume=folder, draws=10)
     return {
-        "data": preset,
-        "code": code,
-        "method": method,
+        **row,
         **cost,
         "draws": cl[..., 0].size,
         "tau_median": float(np.median(times)),
+        "tau_worst_range": float(max(map(np.median, ranges))),
         "tau_worst": float(times.max()),
         "worst_ell": int(cl.ell[np.argmax(times)]),
         "independent_per_second": float(1 / (times.max() * cost["seconds_per_draw"])),
