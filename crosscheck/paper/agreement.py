@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from crosscheck.comparison.criteria import LOWEST_MIN_ESS, Criteria
+from crosscheck.comparison.criteria import Criteria
 from crosscheck.comparison.reading import party_from_tree
 from crosscheck.comparison.verdict import judge
 from crosscheck.paper import plots
@@ -22,7 +22,7 @@ _SYMBOLS = {"cl": "C_ℓ", "sigma_ell": "σ_ℓ"}
 def run(lab: Lab) -> Findings:
     simulation = lab.simulation("v1")
     trees = {"Commander": lab.chains("v1-commander"), "MAGIC": lab.chains("v1-magic")}
-    criteria = Criteria(min_ess=LOWEST_MIN_ESS)
+    criteria = Criteria(min_ess=lab.scale.min_ess)
     verdict = judge([party_from_tree(*item, criteria) for item in trees.items()], criteria)
     cl = {name: pooled(tree) for name, tree in trees.items()}
     peak = posterior_mode(cl["Commander"])
@@ -43,8 +43,8 @@ def run(lab: Lab) -> Findings:
     text = (
         f"Both codes on {simulation.description}, with a large monopole and dipole. The tuned "
         "method has the same posterior as the paper's, and reaches it in far fewer draws. "
-        f"The verdict asks for {criteria.min_ess:g} effective samples at each ℓ, not the usual "
-        f"{Criteria().min_ess:g}. " + " ".join(verdict.explanation())
+        f"The verdict asks for {criteria.min_ess:g} effective samples at each ℓ. "
+        + " ".join(verdict.explanation())
     )
     pictures = [
         Picture("histograms", plots.histograms(simulation, cl), "The two codes' draws of D_ℓ."),

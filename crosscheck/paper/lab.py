@@ -19,6 +19,7 @@ from shared.commands import log
 from shared.data import Dataset
 from shared.io.dataset import load_dataset
 from shared.io.run_file import read_run_file
+from shared.run.machine import core_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,10 @@ class Simulation:
 
 
 class Lab:
-    def __init__(self, out: Path, scale: Scale, length: float, threads: int) -> None:
-        self.out, self.scale, self.length, self.threads = out, scale, length, threads
+    def __init__(self, out: Path, scale: Scale, length: float, threads: int | None) -> None:
+        self.out, self.scale, self.length = out, scale, length
+        self.threads = threads or core_count()
+        self._whole_machine = threads is None
         #: The mean wall time of a draw, for each run that has been asked for.
         self.seconds: dict[str, float] = {}
         self._loaded: Simulation | None = None
@@ -83,17 +86,23 @@ class Lab:
         run = RUNS[name]
         return max(1, round(self.length * (run.full if self.scale.name == "full" else run.quick)))
 
+    def layout(self, name: str) -> tuple[int | None, int]:
+        """Processes and threads. Many chains on a whole machine get as many processes as fit."""
+        return (None, 1) if self._whole_machine and RUNS[name].chains > 1 else (1, self.threads)
+
     def chains(self, name: str) -> xr.DataTree:
         """One of ``RUNS``: started, resumed or extended as need be, and cut to its length."""
         run = RUNS[name]
         simulation = self.simulation(run.data, run.knee_mhz)
         data = simulation.data
         if run.start is not None:
-            data = replace(data, init_cl=np.r_[0, 0, run.start * simulation.cl])
+            settings = {**data.settings, "init": f"{run.start:g} × the true spectrum"}
+            data = replace(data, init_cl=np.r_[0, 0, run.start * simulation.cl], settings=settings)
         options: dict[str, object] = dict(run.options)
         if (run.code, run.method) == ("commander", "paper") and not options:
             options["dense_lmax"] = self.scale.dense_lmax
         log.info("%s: %s", name, run.label)
+        processes, threads = self.layout(name)
         tree = (commander if run.code == "commander" else magic).sample(
             data,
             draws=self.draws(name),
@@ -102,8 +111,8 @@ class Lab:
             # Unlike seeds, since these chains are compared as if independent.
             seed=SEED + list(RUNS).index(name),
             method=run.method,
-            threads=self.threads,
-            processes=1,
+            threads=threads,
+            processes=processes,
             options=options,
             out=self.out / "chains" / name,
         )

@@ -88,6 +88,8 @@ def _draw(axes: Axes, matrix: Array, index: IntArray, major: str) -> None:
     image = shade.reshape(blocks, step, blocks, step).mean(axis=(1, 3))
     axes.imshow(image, cmap="Greys", vmin=0, vmax=_BLACK, extent=(0, size, size, 0))
     marked = np.arange(0, index[-1] + 1, 10 if index[-1] > 30 else 5)
+    # The first few ℓ take so few rows that a label at 0 would run into the next.
+    marked = marked[1:] if major == "ℓ" else marked
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(np.searchsorted(index, marked), list(map(str, marked)))
         axis.set_label_text("|m|" if major == "m" else major)

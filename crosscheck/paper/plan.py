@@ -4,6 +4,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from crosscheck.comparison.criteria import LOWEST_MIN_ESS, Criteria
 from shared.sampler import Method
 from sims.presets import PRESETS, Preset
 
@@ -27,6 +28,8 @@ class Scale:
     dense_lmax: int
     #: The Δℓ over which the autocorrelation and the burn-in are averaged.
     window: int
+    #: What the verdict on the two codes asks of each ℓ.
+    min_ess: float
 
 
 SCALES = {
@@ -36,6 +39,7 @@ SCALES = {
         matrix_lmax=19,
         dense_lmax=12,
         window=3,
+        min_ess=LOWEST_MIN_ESS,
     ),
     "full": Scale(
         "full",
@@ -48,6 +52,7 @@ SCALES = {
         matrix_lmax=59,
         dense_lmax=50,
         window=10,
+        min_ess=Criteria().min_ess,
     ),
 }
 
@@ -88,15 +93,15 @@ RUNS = {
     "solve-m-block":      Run(3, "high", "commander", "paper", _UNSTATED,  0,     1,    1, start=1, options=_M_BLOCK),
     "solve-dense":        Run(3, "high", "commander", "paper", _UNSTATED,  0,     1,    1, start=1),
     "solve-magic":        Run(3, "high", "magic",     "paper", _UNSTATED,  0,     1,    1, start=1),
-    "v1-commander":       Run(4, "v1",   "commander", "tuned", "100 000", 30,  1200,  160),
-    "v1-magic":           Run(4, "v1",   "magic",     "tuned", "4000",    30,  4000,  120),
-    "paper-commander":    Run(5, "low",  "commander", "paper", "3800",     5,   120,   75),
-    "paper-magic":        Run(5, "low",  "magic",     "paper", _UNSTATED,  5,   120,   75),
-    "tuned-commander":    Run(5, "low",  "commander", "tuned", _NONE,     20,   100,   60),
-    "tuned-magic":        Run(5, "low",  "magic",     "tuned", _NONE,     20,    60,   30),
+    "v1-commander":       Run(4, "v1",   "commander", "tuned", "100 000", 30,  4000,  300),
+    "v1-magic":           Run(4, "v1",   "magic",     "tuned", "4000",    30,  4000,  240),
+    "paper-commander":    Run(5, "low",  "commander", "paper", "3800",     5,   240,   75),
+    "paper-magic":        Run(5, "low",  "magic",     "paper", _UNSTATED,  5,   240,   75),
+    "tuned-commander":    Run(5, "low",  "commander", "tuned", _NONE,     20,   200,   60),
+    "tuned-magic":        Run(5, "low",  "magic",     "tuned", _NONE,     20,   120,   30),
     "burn-in-paper":      Run(5, "low",  "commander", "paper", "80",       0,    80,   20, start=3),
     "burn-in-tuned":      Run(5, "low",  "commander", "tuned", _NONE,     10,    10,   10, start=3),
-    "white-noise":        Run(6, "high", "commander", "tuned", "12 × 60",  3,     4,    4, chains=12),
-    "correlated-noise":   Run(6, "high", "commander", "tuned", "12 × 60",  3,     4,    4, chains=12, knee_mhz=KNEE_MHZ),
+    "white-noise":        Run(6, "high", "commander", "tuned", "12 × 60",  3,    60,    4, chains=12),
+    "correlated-noise":   Run(6, "high", "commander", "tuned", "12 × 60",  3,    60,    4, chains=12, knee_mhz=KNEE_MHZ),
 }
 # fmt: on

@@ -15,7 +15,7 @@ from crosscheck.paper.plan import RUNS, SCALES
 from shared.commands import log
 from shared.errors import InputError
 from shared.posterior.page import plot_style, write_page
-from shared.run.machine import core_count, thread_limits
+from shared.run.machine import thread_limits
 from shared.store.durable import replacing
 
 EXPERIMENTS: dict[int, tuple[str, Callable[[Lab], Findings]]] = {
@@ -44,7 +44,7 @@ def reproduce(
     if not 0.5 <= length < math.inf:
         raise InputError(f"--length is {length}; give at least 0.5, or too few draws are left")
     _claim(out, scale)
-    lab = Lab(out, SCALES[scale], length, threads or core_count())
+    lab = Lab(out, SCALES[scale], length, threads)
     for number in only:
         stored = _stored(out, number)
         lengths = {name: lab.draws(name) for name in _runs_of(number)}
@@ -94,7 +94,7 @@ def _store(lab: Lab, number: int, findings: Findings) -> None:
     runs = [
         {"name": name, "sampler": RUNS[name].label, "paper": RUNS[name].paper}
         | {"chains": RUNS[name].chains, "draws": lab.draws(name), "warmup": RUNS[name].warmup}
-        | {"seconds_a_draw": lab.seconds[name], "threads": lab.threads}
+        | {"seconds_a_draw": lab.seconds[name], "threads": lab.layout(name)[1]}
         for name in _runs_of(number)
     ]
     results = {"title": EXPERIMENTS[number][0], "text": findings.text, "runs": runs}

@@ -99,8 +99,8 @@ def test_quick_scale_runs_resumes_and_extends(tmp_path):
     assert abs(ours("1", "sample over the theory's, where S/N is below") - 1) < SIGMAS * 0.05
     assert ours("2", "on it, with the mask") > ours("2", "on it, no mask")
     assert ours("3", "Commander, diagonal") > ours("3", "Commander, dense block")
-    # Chains this short may be inconclusive. They disagree by chance 1 time in 100, at most.
-    assert ours("4", "verdict") in ("agree", "inconclusive")
+    # They disagree by chance 1 time in 100, at most.
+    assert ours("4", "verdict") == "agree"
     slow = ours("5", "at S/N 0.6") or np.inf  # None is too long to measure.
     assert slow > ours("5", "Longest correlation length: Commander")
     bias = next(n for n in results()["6"]["numbers"] if "Bias (%), white" in n["quantity"])
