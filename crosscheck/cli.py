@@ -95,13 +95,13 @@ def exact(
     refuse_launcher("crosscheck exact")
     from crosscheck.exact.cost import require_room
     from crosscheck.exact.folder import run_exact
-    from crosscheck.run import resolve_settings
     from shared.io.dataset import band_shapes, load_dataset
     from shared.io.run_file import read_run_file
+    from shared.run.plan import overridden
 
     file = read_run_file(run_file)
     flags = {"draws": draws, "chains": chains, "seed": seed, "threads": threads}
-    settings = resolve_settings(file, flags)
+    settings = overridden(file.sampler, flags)
     require_room(band_shapes(file), file.lmax, settings.chains * settings.draws)
     counts = settings.model_dump(include=set(flags))
     log.info("Wrote %s", run_exact(load_dataset(file), out, **counts))

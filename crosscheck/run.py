@@ -19,7 +19,8 @@ from shared.commands import log
 from shared.errors import InputError
 from shared.io.dataset import band_shapes, load_dataset
 from shared.io.posterior_file import open_posterior
-from shared.io.run_file import RunFile, read_run_file, validate_table
+from shared.io.run_file import RunFile, read_run_file
+from shared.run.plan import overridden
 from shared.settings import SamplerSettings
 from sims.presets import PRESETS
 
@@ -42,7 +43,7 @@ def run_parties(
     run = read_run_file(path)
     if criteria.lmin > run.lmax:
         raise InputError(f"--lmin is {criteria.lmin}, above the run's lmax of {run.lmax}; lower it")
-    settings = resolve_settings(run, flags)
+    settings = overridden(run.sampler, flags)
     exact_draws = _exact_draws(run, settings, criteria, exact)
     stored = [read_reference(table, load_dataset(run), criteria)] if table else []
 
@@ -68,12 +69,6 @@ def read_parties(first: Path, second: Path, criteria: Criteria) -> list[Party]:
         party_from_tree(name, tree, criteria, str(path))
         for name, tree, path in zip(names, trees, paths, strict=True)
     ]
-
-
-def resolve_settings(run: RunFile, flags: Mapping[str, Any]) -> SamplerSettings:
-    """The run file's ``[sampler]``, under the flags that were given."""
-    given = {key: value for key, value in flags.items() if value is not None}
-    return validate_table(SamplerSettings, run.sampler.model_dump() | given, "the flags")
 
 
 def _run_file(source: str, out: Path) -> Path:

@@ -19,8 +19,6 @@ from shared.io.units import is_quantity
 from shared.settings import OutputSettings, SamplerSettings, Table
 from shared.spectrum import Prior, Range
 
-__all__ = ["BandEntry", "RunFile", "read_run_file", "validate_table"]
-
 _PLACE = ("file", "hdu", "column")
 _HEALPIX = (*_PLACE, "ordering", "frame", "nside", "override")
 _SPECTRUM = (*_PLACE, "kind", "unit", "first_ell", "override")

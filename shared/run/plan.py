@@ -12,7 +12,8 @@ from pydantic import BaseModel
 from shared.data import BandShape, Dataset
 from shared.errors import InputError
 from shared.io.dataset import band_shapes, load_dataset
-from shared.io.run_file import read_run_file, validate_table
+from shared.io.run_file import read_run_file
+from shared.io.tables import Model, validate_table
 from shared.sampler import Code
 from shared.settings import OutputSettings, SamplerSettings
 
@@ -75,12 +76,12 @@ def make_plan(
             f"data is a {type(source).__name__}; give a run file's path, or the result of "
             "shared.make_dataset"
         )
-    given = {key: value for key, value in overrides.items() if value is not None}
-    for_output = {key: given.pop(key) for key in OutputSettings.model_fields if key in given}
+    for_output = {k: v for k, v in overrides.items() if k in OutputSettings.model_fields}
+    for_sampler = {k: v for k, v in overrides.items() if k not in for_output}
     return Plan(
         code,
-        _updated(sampler, given, "the arguments"),
-        _updated(output, for_output, "the arguments"),
+        overridden(sampler, for_sampler),
+        overridden(output, for_output),
         _updated(own, options or {}, "options"),
         lmax,
         shapes,
@@ -88,7 +89,13 @@ def make_plan(
     )
 
 
-def _updated(table: Any, changes: Mapping[str, Any], where: str) -> Any:
+def overridden(table: Model, overrides: Mapping[str, Any]) -> Model:
+    """A table of the run file, under those flags or arguments that are not None."""
+    given = {key: value for key, value in overrides.items() if value is not None}
+    return _updated(table, given, "the arguments")
+
+
+def _updated(table: Model, changes: Mapping[str, Any], where: str) -> Model:
     return validate_table(type(table), table.model_dump(exclude_unset=True) | dict(changes), where)
 
 

@@ -6,8 +6,9 @@ import pytest
 from pydantic import Field
 
 from shared.io import run_file
-from shared.io.run_file import read_run_file, validate_table
+from shared.io.run_file import read_run_file
 from shared.io.source import FileOptions
+from shared.io.tables import validate_table
 from shared.settings import OutputSettings, SamplerSettings, Table
 from shared.spectrum import Prior
 from tests.shared.io.helpers import refusal, run_text
