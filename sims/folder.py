@@ -14,6 +14,7 @@ from shared.arrays import Array, BoolArray
 from shared.data import MONODIPOLE_MODES
 from shared.errors import InputError
 from shared.sphere.modes import modes
+from shared.store.durable import replacing
 from sims.observe import Observation, observe, preset_mask
 from sims.presets import Preset, find_preset
 from sims.randomness import generator
@@ -54,9 +55,9 @@ def make(
     ]
     truth = _truth(preset, cl, sky, np.array(monodipoles)).assign_attrs(recipe)
     truth.to_netcdf(folder / "truth.nc", engine="h5netcdf")
-    partial = folder / "run.toml.partial"
-    partial.write_text(_run_file(preset), encoding="utf-8")
-    return partial.replace(run_file)
+    with replacing(run_file) as scratch:
+        scratch.write_text(_run_file(preset), encoding="utf-8")
+    return run_file
 
 
 def _experiment(preset: Preset) -> dict[str, object]:

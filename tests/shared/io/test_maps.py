@@ -273,4 +273,3 @@ def test_healpy_reads_what_we_write(tmp_path, dtype, size):
     assert {("TUNIT1", "uK"), ("COORDSYS", "G"), ("ORDERING", "RING")} <= set(cards)
     with fits.open(tmp_path / "out.fits") as hdus:
         hdus.verify("exception")
-    assert [path.name for path in tmp_path.iterdir()] == ["out.fits"]

@@ -20,10 +20,11 @@ from commander.code import CODE
 from shared import InputError, Prior, RunError
 from shared.run import local, memory
 from shared.run.chain import Chain, sample_in_memory
-from shared.run.collect import collect
+from shared.run.collect import collect, save_map
 from shared.run.job import run_job
 from shared.run.stop import Stop, parse_duration
 from shared.spectrum import dl_factor
+from shared.store.durable import is_scratch
 from shared.store.folder import RunFolder
 from tests.jobs import CODES, assert_same_chains, write_run
 from tests.toy import toy_data
@@ -153,6 +154,19 @@ def test_a_resumed_job_clears_a_killed_jobs_scratch_files(run_file, tmp_path):
         (folder / ".partial-0-x").touch()
     commander.sample(run_file, out=out, **SHORT)
     assert not list(out.rglob(".partial-*"))
+
+
+def test_a_kill_while_a_map_is_written_would_leave_only_scratch_files(tmp_path):
+    seen = set()
+
+    class Watched(np.ndarray):
+        def __getitem__(self, index):
+            seen.update(tmp_path.iterdir())
+            return super().__getitem__(index)
+
+    save_map(tmp_path / "mean.fits", np.zeros(48).view(Watched), {})
+    assert [is_scratch(path) for path in seen] == [True]
+    assert [path.name for path in tmp_path.iterdir()] == ["mean.fits"]
 
 
 @pytest.mark.parametrize("code", CODES)
