@@ -74,10 +74,11 @@ class Summary:
         ]
 
 
-def summarise(tree: Source, bins: Sequence[Range] | None = None) -> Summary:
+def summarise(tree: Source, bins: Sequence[Range] | None = None, *, stride: int = 1) -> Summary:
     """Summarise a posterior by the run's own bins.
 
     Each (first, last) of ``bins`` becomes one row, for the mean of D_ℓ over its modes.
+    If ``tree`` has only one draw in ``stride``, the advice on ``--draws`` allows for that.
     """
     chain = open_chain(tree)
     rows = chain.bins.joined(() if bins is None else bins)
@@ -104,7 +105,7 @@ def summarise(tree: Source, bins: Sequence[Range] | None = None) -> Summary:
         chains=chains,
         draws=draws,
         converged=not faults,
-        verdict=_verdict(judged, faults, chains, draws),
+        verdict=_verdict(judged, faults, chains, draws, stride),
     )
 
 
@@ -183,7 +184,7 @@ def _faults(
 
 
 def _verdict(
-    judged: convergence.Convergence, faults: list[str], chains: int, draws: int
+    judged: convergence.Convergence, faults: list[str], chains: int, draws: int, stride: int
 ) -> tuple[str, ...]:
     if draws < convergence.MIN_DRAWS:
         return (
@@ -203,7 +204,7 @@ def _verdict(
         )
     failed = np.count_nonzero(judged.status != OK)
     # Twice the bare need, since the smallest of many estimated sizes is itself uncertain.
-    wanted = draws * max(2, 2 * convergence.needed_ess(chains) / smallest)
+    wanted = stride * draws * max(2, 2 * convergence.needed_ess(chains) / smallest)
     advice = (
         "More draws will not move a stuck chain: check the data, the prior and the warm-up."
         if STUCK in judged.status

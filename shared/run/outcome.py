@@ -8,7 +8,7 @@ from shared.commands import log
 from shared.posterior.misfit import misfit_warning
 from shared.store.folder import RunFolder
 
-#: The most values of one variable that are read back.
+#: The most values of one variable that are read back, unless too few draws would be left to judge.
 _MOST_VALUES = 2_000_000
 
 
@@ -27,11 +27,13 @@ def warn_of_misfit(folder: RunFolder) -> None:
 def short_summary(folder: RunFolder) -> str:
     import xarray as xr
 
+    from shared.posterior.convergence import MIN_DRAWS
     from shared.posterior.summary import format_table, summarise
 
     with xr.open_datatree(folder.posterior, engine="h5netcdf") as tree:
-        stride = math.ceil(tree["posterior/cl"].size / _MOST_VALUES)
+        cl = tree["posterior/cl"]
+        stride = min(math.ceil(cl.size / _MOST_VALUES), max(1, cl.sizes["draw"] // MIN_DRAWS))
         thinned = tree.isel(draw=slice(None, None, stride))
-        table = format_table(summarise(thinned), short=True)
+        table = format_table(summarise(thinned, stride=stride), short=True)
     note = f"\nThis is from one draw in {stride}; `summary` uses them all." if stride > 1 else ""
     return table + note

@@ -1,4 +1,5 @@
 import csv
+import re
 
 import healpy as hp
 import numpy as np
@@ -12,7 +13,9 @@ from shared.io.spectra import read_spectrum
 from shared.posterior.export import write_csv, write_fits
 from shared.posterior.mode import posterior_mode
 from shared.posterior.summary import format_table, summarise
+from shared.run import outcome
 from shared.spectrum import dl_factor
+from shared.store.folder import RunFolder
 from tests.shared.posterior.synthetic import FullSky, tree_of, with_bands
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -167,6 +170,20 @@ def test_the_short_table_is_short_and_spans_the_range():
     lines = format_table(summary_of(normal(1, 5, 511)), short=True).splitlines()
     assert len(lines) < 22
     assert [lines[3].split()[0], lines[14].split()[0]] == ["2", "512"]
+
+
+@pytest.mark.parametrize("most", [1000, 10])
+def test_a_thinned_summary_is_judged_and_asks_for_more_draws_than_the_run_has(
+    tmp_path, monkeypatch, most
+):
+    monkeypatch.setattr(outcome, "_MOST_VALUES", most)
+    scores = normal(2, 1000, 3)
+    scores[0] += 0.7
+    tree_of(np.exp(scores)).to_netcdf(tmp_path / "posterior.nc", engine="h5netcdf")
+    text = outcome.short_summary(RunFolder(tmp_path))
+    assert "one draw in" in text
+    assert "too short" not in text
+    assert int(re.search(r"--draws\s(\d+)", text)[1]) >= 2000
 
 
 def test_csv_and_fits_hold_the_summary(binned, tmp_path):
