@@ -63,8 +63,6 @@ def load_dataset(run: RunFile, only: Collection[str] | None = None) -> Dataset:
     """Read and validate the inputs: of all bands, or of those named in ``only``."""
     headers, mask, frame = _open_all(run)
     names = [entry.name for entry in run.bands]
-    if only is not None and (unknown := set(only) - set(names)):
-        raise InputError(f"{run.path}: there is no band {min(unknown)!r}; choose among {names}")
     loader = _Loader(run)
     last_held = max([2, *(high for _, high in run.fixed)])
     held = loader.spectrum(run.fixed_spectrum, min(last_held, run.lmax))

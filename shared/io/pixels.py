@@ -39,10 +39,9 @@ def nest_to_ring(nside: int, pixels: IntArray | slice) -> IntArray:
     return ducc0.healpix.Healpix_Base(nside, "NEST").nest2ring(pixels.astype(np.int64, copy=False))
 
 
-def mark_unseen(values: Array) -> Array:
+def mark_unseen(values: Array) -> None:
     """Put NaN for UNSEEN, in place. It is still known after rounding to float32."""
     values[(values < UNSEEN * (1 - 1e-4)) & (values > UNSEEN * (1 + 1e-4))] = np.nan
-    return values
 
 
 def resize_mask(keep: BoolArray, nside: int, where: str) -> BoolArray:

@@ -54,10 +54,10 @@ def rhat(x: ArrayLike) -> Array:
     return _each_series(x, of_halves)
 
 
-def tau(x: ArrayLike, *, ranks: bool = True) -> Array:
+def tau(x: ArrayLike) -> Array:
     """The integrated autocorrelation time: draws for each effective sample."""
     chains, draws = np.shape(x)[:2]
-    return chains * draws / ess(x, ranks=ranks)
+    return chains * draws / ess(x)
 
 
 def normal_scores(x: ArrayLike) -> Array:

@@ -20,16 +20,15 @@ from shared.posterior.summary import (
     summarise,
 )
 from shared.posterior.truth import Truth, read_truth, theory_at
-from shared.spectrum import Prior
+from shared.survey import prior_name
 
 
 def write_report(
     folder: str | os.PathLike[str],
-    out: str | os.PathLike[str] | None = None,
     theory_cl: ArrayLike | None = None,
     truth: str | os.PathLike[str] | None = None,
 ) -> Path:
-    """Write the report on a run folder, or a ``posterior.nc``, by default as report.html there.
+    """Write the report on a run folder, or a ``posterior.nc``, as report.html there.
 
     ``theory_cl`` is C_ℓ in µK² from ℓ = 0, and ``truth`` a simulation's ``truth.nc``.
     """
@@ -52,7 +51,7 @@ def write_report(
             figures["amplitudes"] = page.embed(fit_plots.amplitudes(series, known.amplitudes))
         fit = _fit(chain, figures)
     return page.write_page(
-        home / "report.html" if out is None else Path(out),
+        home / "report.html",
         "shared.posterior",
         "report.html",
         name=source.resolve().name,
@@ -178,8 +177,7 @@ def _facts(chain: Chain, summary: Summary) -> list[str]:
     if bins.held.any():
         facts.append(f"held at ℓ = {bins.describe(bins.held)}")
     if prior is not None:
-        general = f"inverse-gamma prior (shape {prior.shape:g}, scale {prior.scale:g} µK²)"
-        facts.append({Prior(): "flat prior", Prior(0, 0): "Jeffreys prior"}.get(prior, general))
+        facts.append(f"prior: {prior_name(prior)}")
     return facts
 
 

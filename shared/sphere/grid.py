@@ -56,10 +56,9 @@ class Grid:
             "nthreads": self.threads if self.size >= 20_000 else 1,
         }
 
-    def synthesis(self, sky: Array, out: Array | None = None) -> Array:
+    def synthesis(self, sky: Array) -> Array:
         """Y: the values of a sky at the grid's points."""
-        if out is None:
-            out = np.empty(self.size, dtype=sky.dtype)
+        out = np.empty(self.size, dtype=sky.dtype)
         if self.size:
             alm = self.modes.to_alm(sky, _PADDING)
             ducc0.sht.synthesis(alm=alm[None], map=out[None], **self._arguments)

@@ -42,15 +42,12 @@ def weight_moments(weights: Array, degree: int, threads: int = 1) -> Array:
     return healpix_grid(math.isqrt(weights.size // 12), degree, threads).adjoint(weights)
 
 
-def operator_from_moments(
-    moments: Array, lmax: int, threads: int = 1, degree: int | None = None
-) -> WeightedOperator:
-    """YᵀWY on the smallest Gauss–Legendre grid that holds W's moments up to ``degree``.
+def operator_from_moments(moments: Array, lmax: int, threads: int = 1) -> WeightedOperator:
+    """The exact YᵀWY on the smallest Gauss–Legendre grid that holds W's moments up to 2·lmax.
 
-    It is exact at the default, 2·lmax. A lower degree smooths W and gives a smaller grid and an
-    approximate operator. The grid's weights can be negative: never take their square root.
+    The grid's weights can be negative: never take their square root.
     """
-    degree = 2 * lmax if degree is None else degree
+    degree = 2 * lmax
     known = math.isqrt(moments.size) - 1
     if known < degree:
         raise ValueError(f"moments reach ℓ = {known}, but {degree} is needed")

@@ -1,1 +1,1 @@
-"""Run folders: immutable pieces, and ``posterior.nc`` assembled from them."""
+"""Run folders: atomic writes, immutable pieces, the header and locks."""

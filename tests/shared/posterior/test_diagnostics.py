@@ -28,7 +28,7 @@ def test_tau_of_a_known_process_whatever_its_tails_and_scale():
     x = autoregressive((4, 2000, 20), 0.5)
     # Each estimate scatters by about 7%, so 8% on the mean of 20 is five standard errors.
     assert tau(np.exp(5 * x)).mean() == pytest.approx(3, rel=0.08)
-    np.testing.assert_allclose(tau(1e-20 * x, ranks=False), tau(x, ranks=False))
+    np.testing.assert_allclose(ess(1e-20 * x, ranks=False), ess(x, ranks=False))
 
 
 def test_one_drifting_chain_has_a_large_rhat():

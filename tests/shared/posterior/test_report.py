@@ -82,7 +82,7 @@ def test_a_whole_report_is_self_contained_and_keeps_names_plain(tmp_path):
     ],
 )
 def test_a_report_on_next_to_nothing_says_so(tree, tmp_path):
-    text = Page(write_report(saved(tree, tmp_path), tmp_path / "new" / "page.html")).text
+    text = Page(write_report(saved(tree, tmp_path))).text
     for words in ("NOT CONVERGED", "no maps", "no χ²"):
         assert words in text
 
