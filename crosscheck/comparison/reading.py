@@ -9,7 +9,6 @@ import xarray as xr
 
 from crosscheck.comparison.criteria import Criteria
 from crosscheck.comparison.party import (
-    SYMBOLS,
     Parameter,
     Party,
     Quantity,
@@ -19,7 +18,7 @@ from crosscheck.comparison.party import (
 from shared.arrays import Array, BoolArray
 from shared.errors import InputError
 
-#: How the names of those inputs and settings begin; seeds, methods and starts are not among them.
+#: How the names begin of the inputs and settings that shape the posterior, as seeds do not.
 _SHAPES_POSTERIOR = ("band ", "mask", "fixed", "monodipole", "lmax")
 
 
@@ -53,12 +52,9 @@ def party_from_tree(name: str, tree: xr.DataTree, criteria: Criteria, where: str
     )
 
 
-def party_from_draws(name: str, drawn: Mapping[str, Array], *, is_exact: bool = False) -> Party:
-    """From ``cl`` and perhaps ``sigma_ell``, each as (chain, draw, ℓ = 2…)."""
-    quantities = [quantity for quantity in SYMBOLS if quantity in drawn]
-    parameters = [Parameter(q, 2 + k) for q in quantities for k in range(drawn[q].shape[2])]
-    values = np.concatenate([drawn[quantity] for quantity in quantities], axis=2)
-    return Party(name, measure(parameters, values), is_exact=is_exact)
+def party_from_draws(name: str, cl: Array) -> Party:
+    """From C_ℓ as (chain, draw, ℓ = 2…)."""
+    return Party(name, measure([Parameter("cl", 2 + k) for k in range(cl.shape[2])], cl))
 
 
 def _spectrum(posterior: xr.Dataset, quantity: Quantity, where: str) -> dict[Parameter, Array]:

@@ -4,6 +4,5 @@ Nothing here uses the samplers, ducc0 or the shared transforms, so a fault in an
 """
 
 from crosscheck.exact.likelihood import Likelihood
-from crosscheck.exact.posterior import sample
 
-__all__ = ["Likelihood", "sample"]
+__all__ = ["Likelihood"]

@@ -12,7 +12,7 @@ from shared.streams import Streams
 WARMUP = 20
 
 
-def sample(data: Dataset, *, draws: int, chains: int = 1, seed: int = 1) -> dict[str, Array]:
+def sample_exact(data: Dataset, *, draws: int, chains: int = 1, seed: int = 1) -> dict[str, Array]:
     """``cl``, and any ``monodipole`` and ``template_amplitude``, each as (chain, draw, ...)."""
     require_room(data.shapes, data.lmax, chains * (WARMUP + draws))
     return draw_chains(data, Sweep(data), seed, chains, range(draws))

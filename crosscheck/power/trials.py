@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from commander.code import CODE as COMMANDER
-from crosscheck import exact
 from crosscheck.comparison.criteria import Criteria
 from crosscheck.comparison.party import Party
 from crosscheck.comparison.reading import party_from_draws, party_from_tree
 from crosscheck.comparison.verdict import judge
+from crosscheck.exact.posterior import sample_exact
 from crosscheck.experiment import Experiment
 from crosscheck.power.faults import FAULTS, Fault
 from crosscheck.power.synthetic import synthetic_chains
@@ -49,7 +49,7 @@ def synthetic_trial(kind: str, seed: int) -> Trial:
         tau = np.geomspace(rng.choice([1, slowest]), slowest, count)
         draws = round(slowest * rng.uniform(150, 300) * (1 + 2 * sticky))
         cl = synthetic_chains(rng, 2, draws, tau, sticky=sticky)
-        parties.append(party_from_draws(name, {"cl": cl}))
+        parties.append(party_from_draws(name, cl))
     return Trial(judge(parties, Criteria()).status)
 
 
@@ -69,7 +69,7 @@ def sampler_trial(folder: Path, fault_name: str | None, seed: int) -> Trial:
 def exact_party(folder: Path) -> Party:
     if not (path := folder / "exact.nc").exists():
         data = _data(_SOUND)
-        write_posterior(path, exact.sample(data, draws=EXACT_DRAWS), data, {"sampler": "exact"})
+        write_posterior(path, sample_exact(data, draws=EXACT_DRAWS), data, {"sampler": "exact"})
     return party_from_tree("exact", open_posterior(path), Criteria())
 
 

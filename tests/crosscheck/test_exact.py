@@ -13,6 +13,7 @@ from scipy.special import eval_legendre
 from crosscheck import exact
 from crosscheck.exact.cost import require_room
 from crosscheck.exact.harmonics import degrees, harmonics
+from crosscheck.exact.posterior import sample_exact
 from shared.data import Band, BandShape, Dataset
 from shared.errors import InputError
 from shared.spectrum import Prior, dl_factor, spectrum_model
@@ -84,7 +85,7 @@ def test_full_sky_follows_the_closed_form():
     power = np.bincount(ell, np.linalg.lstsq(y, values)[0] ** 2)
     totals = [stats.invgamma(n - 0.5, scale=power[n] / 2) for n in range(2, lmax + 1)]
     cdfs = [lambda cl, t=total: 1 - t.sf(cl + noise) / t.sf(noise) for total in totals]
-    assert_follows(exact.sample(data, draws=1500)["cl"][0], cdfs)
+    assert_follows(sample_exact(data, draws=1500)["cl"][0], cdfs)
 
 
 @pytest.mark.parametrize("prior", [Prior(), Prior(3.0, 2000.0)])
@@ -99,7 +100,7 @@ def test_cut_sky_follows_quadrature_with_bins_held_ranges_and_templates(prior):
     margins = [mass.sum(axis=1) / mass.sum(), mass.sum(axis=0) / mass.sum()]
     cdfs = [lambda dl, m=m: np.interp(np.log(dl), log_dl, m.cumsum() - m / 2) for m in margins]
 
-    cl = exact.sample(data, draws=3000)["cl"][0]
+    cl = sample_exact(data, draws=3000)["cl"][0]
     dl = cl * dl_factor(np.arange(2, 9))
     assert_follows(dl[:, [0, 3]], cdfs)
     assert np.allclose(dl[:, 0], dl[:, 1])
@@ -110,7 +111,7 @@ def test_amplitudes_follow_their_dense_conditional():
     # A prior this narrow pins the spectrum at D = 1000.
     data = toy_data(nside=4, lmax=6, rms=(10.0, 20.0), templates=1, prior=Prior(1e6, 1e9))
     mean, covariance = dense_posterior(data, flat_cl(6))
-    drawn = exact.sample(data, draws=1000)
+    drawn = sample_exact(data, draws=1000)
     amplitudes = np.concatenate([drawn["monodipole"], drawn["template_amplitude"][..., None]], -1)
     offsets = amplitudes.reshape(1000, 10) - mean[-10:]
     white = np.linalg.solve(np.linalg.cholesky(covariance[-10:, -10:]), offsets.T)
@@ -121,9 +122,9 @@ def test_a_posterior_with_no_integral_is_refused():
     data = toy_data(nside=4, lmax=6)
     blind = replace(data.bands[0], beam=np.r_[np.ones(6), 0])
     with pytest.raises(InputError, match="no finite integral at ℓ = 6"):
-        exact.sample(replace(data, bands=(blind,)), draws=5)
+        sample_exact(replace(data, bands=(blind,)), draws=5)
     with pytest.raises(InputError, match="no finite integral"):
-        exact.sample(toy_data(nside=4, lmax=6, rms=(3000.0,), prior=Prior(0, 0)), draws=50)
+        sample_exact(toy_data(nside=4, lmax=6, rms=(3000.0,), prior=Prior(0, 0)), draws=50)
 
 
 def test_what_would_not_fit_is_refused():
@@ -135,7 +136,7 @@ def test_what_would_not_fit_is_refused():
 
 
 def test_it_stands_on_none_of_what_it_checks():
-    code = "import sys, crosscheck.exact; print(*sys.modules)"
+    code = "import sys, crosscheck.exact.posterior; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

@@ -5,10 +5,10 @@ from functools import cache
 import pytest
 
 from commander.code import CODE as COMMANDER
-from crosscheck import exact
 from crosscheck.comparison.criteria import Criteria
 from crosscheck.comparison.reading import party_from_tree
 from crosscheck.comparison.verdict import judge, sensitivity
+from crosscheck.exact.posterior import sample_exact
 from crosscheck.output.tables import format_verdict
 from magic.code import CODE as MAGIC
 from shared.io.posterior_file import open_posterior, write_posterior
@@ -52,7 +52,7 @@ def verdict_on(tmp_path_factory):
     def exact_posterior(problem):
         data = toy_data(**{"nside": 4, "lmax": 10, "cut": 0.15} | PROBLEMS[problem])
         path = tmp_path_factory.mktemp("exact") / "posterior.nc"
-        write_posterior(path, exact.sample(data, draws=1200), data, {"sampler": "exact"})
+        write_posterior(path, sample_exact(data, draws=1200), data, {"sampler": "exact"})
         return data, open_posterior(path)
 
     def verdict(problem, method, draws, **criteria):
