@@ -27,7 +27,8 @@ def test_a_stored_posterior_opens_whole(name):
         for variable in ("cl", "sigma_ell", "monodipole", "template_amplitude"):
             both = [tree[group][variable][1] for group in ("warmup_posterior", "posterior")]
             np.testing.assert_array_equal(np.concatenate(both), piece[variable])
-    assert summarise(tree) is not None
+    summary = summarise(tree)
+    assert (summary.chains, summary.draws, summary.bins.ell[-1]) == (2, 4, 8)
 
 
 @pytest.mark.parametrize("name", RUNS)
