@@ -16,7 +16,8 @@ threadpool_limits(1)
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of other people's files."""
-    folder = os.environ.get("CMB_TEST_DATA")
-    if not folder:
-        pytest.skip("set CMB_TEST_DATA to the folder of public WMAP and HEALPix files")
-    return Path(folder).resolve()
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("CMB_TEST_DATA", default))
+    if not (folder / "wmap7_v.toml").exists():
+        pytest.skip("the public WMAP and HEALPix files are absent; set CMB_TEST_DATA")
+    return folder
