@@ -1,8 +1,5 @@
 """The simulations and chains that the experiments draw on, made on demand and kept on disk."""
 
-import fcntl
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,6 +17,7 @@ from shared.data import Dataset
 from shared.io.dataset import load_dataset
 from shared.io.run_file import read_run_file
 from shared.run.machine import core_count
+from shared.store.lock import locked
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +74,7 @@ class Lab:
         folder = self.out / "data" / (preset.name + "-correlated" * bool(knee_mhz))
         if self._loaded is None or self._loaded.folder != folder:
             self._loaded = None  # The largest take 400 MB each.
-            with exclusively(folder.with_suffix(".lock")):
+            with locked(folder.with_suffix(".lock")):
                 run_file = sims.make(preset, folder, SEED, knee_mhz=knee_mhz)
             truth = xr.load_dataset(folder / "truth.nc", engine="h5netcdf")
             self._loaded = Simulation(folder, load_dataset(read_run_file(run_file)), truth)
@@ -125,12 +123,3 @@ class Lab:
 def pooled(tree: xr.DataTree, variable: str = "cl") -> Array:
     """The draws of all chains, along one axis."""
     return np.concatenate(tree["posterior"].dataset[variable].values)
-
-
-@contextmanager
-def exclusively(lock: Path) -> Iterator[None]:
-    """Wait for any other process that holds this lock. A dead process holds none."""
-    lock.parent.mkdir(parents=True, exist_ok=True)
-    with lock.open("a") as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
-        yield

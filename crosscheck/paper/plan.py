@@ -86,6 +86,7 @@ class Run:
 _DIAGONAL, _M_BLOCK = {"preconditioner": "diagonal"}, {"preconditioner": "m-block"}
 _NONE, _UNSTATED = "not in the paper", "not stated"
 
+# A row's place sets its seed, so add rows at the end, or stored chains will not resume.
 # fmt: off
 RUNS = {
     #                            data    code         method   paper  warm-up  full  quick

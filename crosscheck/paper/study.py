@@ -10,13 +10,14 @@ from typing import Any
 
 from crosscheck.paper import agreement, high_resolution, matrix, mixing, sky_sample, solvers
 from crosscheck.paper.findings import Findings, Number
-from crosscheck.paper.lab import Lab, exclusively
+from crosscheck.paper.lab import Lab
 from crosscheck.paper.plan import RUNS, SCALES
 from shared.commands import log
 from shared.errors import InputError
 from shared.posterior.page import plot_style, write_page
 from shared.run.machine import thread_limits
 from shared.store.durable import replacing
+from shared.store.lock import locked
 
 EXPERIMENTS: dict[int, tuple[str, Callable[[Lab], Findings]]] = {
     1: ("A sky sample and its two parts", sky_sample.run),
@@ -54,7 +55,7 @@ def reproduce(
             log.info("Experiment %d: %s", number, EXPERIMENTS[number][0])
             with thread_limits(lab.threads), plot_style():
                 _store(lab, number, EXPERIMENTS[number][1](lab))
-        with exclusively(out / "page.lock"):
+        with locked(out / "page.lock"):
             _publish(out, scale)
     return out / "paper.html"
 

@@ -1,18 +1,14 @@
 """A run folder: who may write to it, and what it holds."""
 
-import errno
-import fcntl
 import json
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import asdict
 from pathlib import Path
 
-from shared.commands import log
 from shared.errors import InputError
 from shared.store.durable import is_scratch, replacing
 from shared.store.header import Header, differences
+from shared.store.lock import locked
 from shared.store.pieces import ChainStore
 from shared.version import FORMAT_VERSION
 
@@ -69,43 +65,14 @@ class RunFolder:
             for path in filter(is_scratch, [*self.path.glob(".*"), *self.path.glob("samples/.*")]):
                 path.unlink()
 
-    @contextmanager
-    def job_lock(self) -> Iterator[None]:
-        """Keep other jobs out. The kernel lets go when the job dies, however it dies."""
-        self.path.mkdir(parents=True, exist_ok=True)
+    def job_lock(self) -> AbstractContextManager[None]:
+        """Keep other jobs out."""
         # The workers of a job that was killed a moment ago may still be on their way out.
-        with self._lock(_JOB_LOCK, patience=2.0):
-            yield
+        return locked(self.path / _JOB_LOCK, patience=2.0)
 
-    @contextmanager
-    def collect_lock(self) -> Iterator[None]:
+    def collect_lock(self) -> AbstractContextManager[None]:
         """Take turns, so that an older collection never replaces a newer one."""
-        with self._lock(_COLLECT_LOCK, patience=float("inf")):
-            yield
-
-    @contextmanager
-    def _lock(self, name: str, patience: float) -> Iterator[None]:
-        deadline = time.monotonic() + patience
-        with (self.path / name).open("a") as file:
-            while True:
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                except BlockingIOError:
-                    if time.monotonic() > deadline:
-                        raise InputError(
-                            f"{self.path} is in use by another job; wait for it, stop it, "
-                            "or give another --out"
-                        ) from None
-                    time.sleep(0.05)
-                except OSError as error:
-                    if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                        raise
-                    log.warning(
-                        "%s: this file system has no locks; run one job at a time", self.path
-                    )
-                    break
-            yield
+        return locked(self.path / _COLLECT_LOCK)
 
 
 def require_empty(path: Path) -> None:
