@@ -15,8 +15,7 @@ CODES = ("commander", "magic")
 
 def simulated(preset: str | Preset, folder: Path) -> Path:
     """The run file of a simulation, made only once."""
-    run_file = folder / "data" / "run.toml"
-    return run_file if run_file.exists() else sims.make(preset, run_file.parent)
+    return sims.make(preset, folder / "data")
 
 
 class Results:

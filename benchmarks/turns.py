@@ -55,7 +55,7 @@ if __name__ == "__main__":
     flags = parser.parse_args()
     with socket.socket(socket.AF_UNIX) as line, thread_limits(flags.threads):
         line.connect(flags.socket)
-        chain, _, _ = warm_chain(flags)
+        chain = warm_chain(flags)[0]
         line.sendall(b".")
         while line.recv(1):
             chain.advance()
