@@ -18,7 +18,7 @@ from shared.sphere.grid import healpix_grid
 from shared.store.durable import replacing
 from shared.store.folder import RunFolder
 from shared.store.header import Header
-from shared.store.pieces import length, read_steps
+from shared.store.pieces import length, read_steps, recorded_names
 from shared.team import Team
 
 
@@ -54,8 +54,9 @@ def collect(folder: RunFolder) -> Collected:
         spans = {"": (warmup, max(common, warmup))}
         if min(warmup, common):
             spans["warmup_"] = (0, min(warmup, common))
+        names = recorded_names(piece for pieces in chains for piece in pieces)
         phases = {
-            phase: (stop - start, [read_steps(pieces, start, stop) for pieces in chains])
+            phase: (stop - start, [read_steps(pieces, start, stop, names) for pieces in chains])
             for phase, (start, stop) in spans.items()
         }
         stream_posterior(folder.posterior, header, phases)

@@ -6,7 +6,7 @@ starts from. The draws are written first, and the older state is the way back fr
 
 import math
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -83,13 +83,23 @@ def length(pieces: list[Path]) -> int:
     return _numbers(pieces[-1])[1] if pieces else 0
 
 
-def read_steps(pieces: list[Path], start: int, stop: int) -> Iterator[Arrays]:
-    """Steps ``start`` to ``stop`` − 1, a piece at a time."""
+def recorded_names(pieces: Iterable[Path]) -> list[str]:
+    """All that any of these pieces records. Versions of a sampler may differ in statistics."""
+    names: dict[str, None] = {}
+    for path in pieces:
+        with np.load(path) as piece:
+            names |= dict.fromkeys(piece)
+    return list(names)
+
+
+def read_steps(pieces: list[Path], start: int, stop: int, names: list[str]) -> Iterator[Arrays]:
+    """Steps ``start`` to ``stop`` − 1, a piece at a time, with NaN for statistics that it lacks."""
     for path in pieces:
         first, end = _numbers(path)
         if max(first, start) < min(end, stop):
+            steps, absent = slice(max(start - first, 0), stop - first), np.full(end - first, np.nan)
             with np.load(path) as piece:
-                yield {name: piece[name][max(start - first, 0) : stop - first] for name in piece}
+                yield {name: piece.get(name, absent)[steps] for name in names}
 
 
 def section(state: Arrays, prefix: str) -> Arrays:

@@ -19,7 +19,7 @@ import magic
 from commander.code import CODE
 from shared import InputError, Prior, RunError
 from shared.run import local, memory
-from shared.run.chain import Chain, sample_in_memory
+from shared.run.chain import Chain, Kernel, sample_in_memory
 from shared.run.collect import collect, save_map
 from shared.run.job import run_job
 from shared.run.stop import Stop, parse_duration
@@ -296,3 +296,17 @@ def test_durations(text, seconds):
 def test_unclear_durations_are_refused(text):
     with pytest.raises(InputError, match="--max-time"):
         parse_duration(text)
+
+
+def test_a_statistic_that_another_version_lacks_is_nan_there(run_file, tmp_path, monkeypatch):
+    def extend(draws):
+        return commander.sample(run_file, out=tmp_path / "out", **SHORT | {"draws": draws})
+
+    extend(2)
+    record = Kernel.record
+    with monkeypatch.context() as patch:
+        patch.setattr(Kernel, "record", lambda *arguments: record(*arguments) | {"novel": 7.0})
+        extend(3)
+    np.testing.assert_array_equal(
+        extend(4)["sample_stats/novel"], [[np.nan, np.nan, 7, np.nan]] * 2
+    )
