@@ -1,5 +1,6 @@
 """The exact posterior in a folder of its own, saved as it grows."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -31,26 +32,33 @@ def run_exact(
     done = drawn["cl"].shape[1] if drawn else 0
     if done >= draws:
         return path
-    log.info("exact: %d × %d draws", chains, draws)
-    sweep, stop = Sweep(data), Stop(None)
     each = core_seconds(data.shapes, data.lmax, chains) - core_seconds(data.shapes, data.lmax, 0)
+    cost = core_seconds(data.shapes, data.lmax, chains * (draws - done + WARMUP * (not done)))
+    log.info("exact: %d × %d draws, roughly %s on one core", chains, draws, _duration(cost))
+    sweep, stop = Sweep(data), Stop(None)
     block = int(np.clip(_SAVE_SECONDS / each, 1, 1000))
+
+    def stop_if_asked() -> None:
+        if stop.due():
+            raise Stopped(
+                f"Stopped by {stop.take_reason()} with {done} of {draws} draws a chain in "
+                f"{path}. The same command resumes the run."
+            )
+
     # Most of the blocks are small, and there the threads of BLAS cost more than they give.
     with stop.on_signals(), threadpool_limits(threads or 1):
-        for start in range(done, draws, block):
-            if stop.due():
-                raise Stopped(
-                    f"Stopped by {stop.take_reason()} with {start} of {draws} draws a chain in "
-                    f"{path}. The same command resumes the run."
-                )
-            rows = range(start, min(start + block, draws))
-            new = draw_chains(
-                data, sweep, seed, chains, rows, drawn["cl"][:, -1] if drawn else None
-            )
+        while done < draws:
+            rows, last = range(done, min(done + block, draws)), drawn["cl"][:, -1] if done else None
+            new = draw_chains(data, sweep, seed, chains, rows, last, stop_if_asked)
             drawn = {key: np.hstack([drawn[key], new[key]]) for key in new} if drawn else new
             write_posterior(path, drawn, data, {"sampler": "exact", **settings})
-            log.info("exact: draw %d/%d", rows.stop, draws)
+            done = rows.stop
+            log.info("exact: draw %d/%d", done, draws)
     return path
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 3600:.1f} hours" if seconds > 3600 else f"{math.ceil(seconds / 60)} min"
 
 
 def _stored(path: Path, wanted: dict[str, object]) -> dict[str, Array]:

@@ -1,5 +1,7 @@
 """Chains of the exact posterior, laid out as the samplers' are."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from crosscheck.exact.cost import require_room
@@ -19,7 +21,13 @@ def sample_exact(data: Dataset, *, draws: int, chains: int = 1, seed: int = 1) -
 
 
 def draw_chains(
-    data: Dataset, sweep: Sweep, seed: int, chains: int, draws: range, last_cl: Array | None = None
+    data: Dataset,
+    sweep: Sweep,
+    seed: int,
+    chains: int,
+    draws: range,
+    last_cl: Array | None = None,
+    before_sweep: Callable[[], None] = lambda: None,
 ) -> dict[str, Array]:
     """The draws numbered ``draws``, going on from ``last_cl`` (chain, ℓ = 2…lmax) if given."""
     cl = np.empty((chains, len(draws), data.lmax - 1))
@@ -29,10 +37,12 @@ def draw_chains(
             rng = Streams(seed, "exact", chain, -1).get("warmup")
             dl = sweep.start(rng)
             for _ in range(WARMUP):
+                before_sweep()
                 dl = sweep(dl, rng)[0]
         else:
             dl = data.model.from_cl(np.r_[0, 0, last_cl[chain]])
         for row, index in enumerate(draws):
+            before_sweep()
             dl, amplitudes[chain, row] = sweep(
                 dl, Streams(seed, "exact", chain, index).get("sweep")
             )

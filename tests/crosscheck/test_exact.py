@@ -1,5 +1,6 @@
 """The exact posterior against answers reached by other routes."""
 
+import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -12,10 +13,12 @@ from scipy.special import eval_legendre
 
 from crosscheck import exact
 from crosscheck.exact.cost import require_room
+from crosscheck.exact.folder import run_exact
 from crosscheck.exact.harmonics import degrees, harmonics
 from crosscheck.exact.posterior import sample_exact
+from crosscheck.exact.sweep import Sweep
 from shared.data import Band, BandShape, Dataset
-from shared.errors import InputError
+from shared.errors import InputError, Stopped
 from shared.spectrum import Prior, dl_factor, spectrum_model
 from tests.toy import dense_posterior, flat_cl, toy_data
 
@@ -142,3 +145,16 @@ def test_it_stands_on_none_of_what_it_checks():
     )
     banned = ("ducc0", "shared.sphere", "shared.templates", "commander", "magic")
     assert not [name for name in loaded.stdout.split() if name.startswith(banned)]
+
+
+def test_a_signal_in_warm_up_stops_it_at_the_next_sweep(tmp_path, monkeypatch):
+    sweep, calls = Sweep.__call__, []
+
+    def interrupted(*arguments):
+        calls.append(signal.raise_signal(signal.SIGTERM))
+        return sweep(*arguments)
+
+    monkeypatch.setattr(Sweep, "__call__", interrupted)
+    with pytest.raises(Stopped, match="SIGTERM with 0 of 5 draws"):
+        run_exact(toy_data(nside=2, lmax=4), tmp_path, draws=5, chains=2, seed=1)
+    assert len(calls) == 1
