@@ -94,4 +94,5 @@ class _Handler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        # In one write, or the lines of several ranks run into each other.
+        print(f"{prefix}{record.getMessage()}\n", end="", file=sys.stderr, flush=True)

@@ -47,7 +47,9 @@ class _Lines:
         now, left = time.monotonic(), self._plan.sampler.warmup + self._plan.sampler.draws - steps
         if chain not in self._last:
             self._last[chain] = now, steps
-            if steps:
+            if left <= 0:
+                log.info("chain %d: has %d draws already", chain, steps - self._plan.sampler.warmup)
+            elif steps:
                 log.info("chain %d: resuming at %s", chain, _position(self._plan, steps))
         then, before = self._last[chain]
         if steps > before and (now - then >= _LINE_SECONDS or left == 0):
