@@ -6,7 +6,7 @@ from commander.cg import Operator
 from shared.arrays import Array
 from shared.data import MONODIPOLE_MODES, Band, Dataset
 from shared.errors import InputError
-from shared.sphere.grid import healpix_grid
+from shared.sphere.grid import gauss_legendre_grid, healpix_grid
 from shared.sphere.modes import modes
 from shared.sphere.weighted import (
     WeightedOperator,
@@ -15,6 +15,9 @@ from shared.sphere.weighted import (
     weight_moments,
 )
 from shared.templates import Templates
+
+#: With fewer bands than this, the short cuts for many bands save less than they cost.
+MANY_BANDS = 3
 
 
 class Response:
@@ -66,7 +69,9 @@ class BandTerms:
             else WeightedOperator(self.grid, band.inverse_noise)
         )
         #: Uᵀ = TᵀWY, and TᵀWT.
-        self.overlap, self.gram = self._template_products()
+        self.overlap, self.gram = self._template_products(
+            len(data.shapes) >= MANY_BANDS and not on_pixels
+        )
         if not _independent(self.gram):
             raise InputError(
                 f"band {band.name}: its templates and mono/dipole are not independent on the "
@@ -100,13 +105,23 @@ class BandTerms:
         """Tᵀ v, given Yᵀ v, which already holds the mono/dipole part."""
         return np.array([*sky[self._low], *(t @ values for t in self.band.templates.values())])
 
-    def _template_products(self) -> tuple[Array, Array]:
+    def _weighted_on_monodipole(self) -> Operator:
+        """YᵀWY for skies with ℓ ≤ 1 alone. They see W only up to lmax + 1, so a small grid does."""
+        lmax = self.grid.lmax
+        grid, area = gauss_legendre_grid(lmax + 1, 2 * lmax + 2, self.grid.threads)
+        weights = grid.synthesis(self.moments[modes(2 * lmax).up_to(lmax + 1)])
+        weights *= np.repeat(area, grid.nphi)
+        low, coarse, full = modes(lmax).up_to(1), grid.with_lmax(1), grid.with_lmax(lmax)
+        return lambda sky: full.adjoint(weights * coarse.synthesis(sky[low]))
+
+    def _template_products(self, small_grid: bool) -> tuple[Array, Array]:
         low, maps = self._low, self.band.templates.values()
         overlap = np.zeros((low.size + len(maps), self.grid.modes.size))
         gram = np.zeros((len(overlap), len(overlap)))
+        operator = self._weighted_on_monodipole() if small_grid and low.size else self.weighted
         for row, index in enumerate(low):
             overlap[row, index] = 1
-            overlap[row] = self.weighted(overlap[row])
+            overlap[row] = operator(overlap[row])
             gram[row, : low.size] = overlap[row, low]
         for row, template in enumerate(maps, low.size):
             weighted = self.band.inverse_noise * template

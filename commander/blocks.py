@@ -17,16 +17,21 @@ def weighted_matrix(moments: Array, lmax: int) -> Array:
     grid, orders = operator.grid, np.arange(-lmax, lmax + 1)
     # Y_ℓm is a function of θ times one of φ, and the sum over φ does not depend on ℓ.
     along_rings = np.empty((orders.size, grid.theta.size, orders.size))
+    waves = {}
+    for count in set(grid.nphi.tolist()):
+        phi = np.arange(count)[:, None] * (2 * np.pi / count)
+        waves[count] = np.cos(np.abs(orders) * phi - np.pi / 2 * (orders < 0))
     for ring, weights in enumerate(np.split(operator.weights, grid.ring_start[1:])):
-        phi = np.arange(weights.size)[:, None] * (2 * np.pi / weights.size)
-        waves = np.cos(np.abs(orders) * phi - np.pi / 2 * (orders < 0))
-        along_rings[:, ring] = (waves.T * weights) @ waves
+        along_rings[:, ring] = (waves[weights.size].T * weights) @ waves[weights.size]
     polar = sph_legendre_p_all(lmax, lmax, grid.theta)[0][layout.ell, np.abs(layout.m)].T
     polar = polar * np.where(layout.m == 0, 1, math.sqrt(2) * (-1.0) ** layout.m)
     matrix = np.empty((layout.size, layout.size))
+    columns = layout.m + lmax
     for m, sums in zip(orders, along_rings, strict=True):
         rows = np.flatnonzero(layout.m == m)
-        matrix[rows] = polar[:, rows].T @ (sums[:, layout.m + lmax] * polar)
+        spread = sums[:, columns]
+        spread *= polar
+        matrix[rows] = polar[:, rows].T @ spread
     return matrix
 
 

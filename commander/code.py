@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from commander.band import MANY_BANDS
 from commander.draw_sky import draw_sky
+from commander.expansion import highest_rank
 from commander.options import Options, with_dense_block
 from commander.sweep import PaperSampler, TunedSampler
 from commander.system import TunedSystem, block_lmax
@@ -45,6 +47,10 @@ def _memory(shapes: Sequence[BandShape], lmax: int, method: Method, options: Opt
     kept = sum(pixels) + sky * (13 * len(shapes) + 2 * templates)
     # Scratch maps; the merged band, index tables and the vectors of the solver and the joint move.
     working = 2 * max(pixels, default=0) + 80 * sky
+    if len(shapes) >= MANY_BANDS:
+        # The expansion's Gauss–Legendre maps: the weights, and one of scratch for each shape.
+        rank = highest_rank(len(shapes))
+        working += 7 * sky * (rank * (rank + 1) // 2 + rank)
     blocks = {
         "dense": 3 * (size + 1) ** 4,
         "m-block": 2 * sum((lmax + 1 - m) ** 2 for m in range(size + 1)),

@@ -6,7 +6,9 @@ from functools import partial
 import numpy as np
 
 from commander import cg
+from commander.band import MANY_BANDS
 from commander.cg import Operator, Solution, norm
+from commander.expansion import lowest_expansion
 from commander.likelihood import Likelihood
 from commander.multiscale import Multiscale
 from commander.options import Options
@@ -18,10 +20,11 @@ from shared.sampler import Method, Problem
 _RELATIVE_RESIDUAL = 1e-6
 #: A dense block that covers every ℓ up to this is cheaper to factor anew than to iterate with.
 _REFACTOR_LMAX = 20
-#: With fewer bands than this, merging them saves less than the corrections cost.
-_MERGE_BANDS = 3
 #: What a solve with the merged band is asked to take off the residual, and the least that it must.
 _MERGED_GOAL, _MERGED_LEAST = 0.02, 0.3
+#: The share of the tolerance left to the merged solves, and again to the error of the expansion.
+#: The two are independent, so they add in quadrature.
+_SHARE = 0.7
 
 
 def block_lmax(lmax: int, method: Method, options: Options, signal_to_noise: Array) -> int:
@@ -92,11 +95,13 @@ class TunedSystem:
         self._options = problem.options
         #: F of the merged band, where there are many bands and it stands in well for them.
         self.merged: Operator | None = None
+        #: F with the beams expanded, where a few shapes give it to within the tolerance.
+        self.expansion: Operator | None = None
 
         cl = problem.reference_cl
         root_cl = np.sqrt(cl)[likelihood.modes.ell]
         rhs = root_cl * likelihood.source
-        if len(problem.data.shapes) >= _MERGE_BANDS and likelihood.matrix is None:
+        if len(problem.data.shapes) >= MANY_BANDS and likelihood.matrix is None:
             # A rough white field, since smooth data would not probe every scale and place.
             probe = np.cos(np.arange(rhs.size, dtype=np.float64) ** 2)
             probe *= np.sqrt(cl * likelihood.depth)[likelihood.modes.ell]
@@ -108,6 +113,9 @@ class TunedSystem:
         self.wiener = root_cl * self.solve(cl, rhs).x
         #: j − F s there.
         self.wiener_pull = likelihood.source - likelihood.precision(self.wiener)
+        # This comes last: it is sized for a draw, and the Wiener filter's b is far larger.
+        if self.merged is not None:
+            self.expansion = lowest_expansion(likelihood, cl, _SHARE * problem.options.tolerance)
 
     def solve(self, cl: Array, rhs: Array, tolerance: float | None = None) -> Solution:
         """The residual that comes back is always that of the exact A."""
@@ -125,15 +133,39 @@ class TunedSystem:
         self, merged: Operator, root_cl: Array, precondition: Operator, rhs: Array, tolerance: float
     ) -> Solution:
         """Solve with the merged band and correct against all bands, for as long as that pays."""
-        exact, near = _matrix(self.likelihood.precision, root_cl), _matrix(merged, root_cl)
+        exact = _matrix(self.likelihood.precision, root_cl)
         best = Solution(np.zeros_like(rhs), rhs, 0)
         while (size := norm(best.residual)) > tolerance:
-            goal = max(_MERGED_GOAL * size, 0.7 * tolerance)
-            step = cg.conjugate_gradients(
-                near, precondition, best.residual, goal, self._options.max_iterations
+            x, count = self._estimate(
+                merged, root_cl, precondition, best.residual, _SHARE * tolerance
             )
-            residual = best.residual - exact(step.x)
-            best = Solution(best.x + step.x, residual, best.iterations + step.iterations + 1)
+            residual = best.residual - exact(x)
+            best = Solution(best.x + x, residual, best.iterations + count + 1)
             if not norm(residual) <= _MERGED_LEAST * size:
                 break
         return best
+
+    def _estimate(
+        self, merged: Operator, root_cl: Array, precondition: Operator, rhs: Array, goal: float
+    ) -> tuple[Array, int]:
+        """As much of a solve as can be done without the exact A, and its iterations.
+
+        That is one solve with the merged band, or several with corrections against the expansion.
+        """
+        near, limit = _matrix(merged, root_cl), self._options.max_iterations
+        x, residual, count, missed = np.zeros_like(rhs), rhs, 0, _MERGED_GOAL
+        while True:
+            size = norm(residual)
+            step = cg.conjugate_gradients(
+                near, precondition, residual, max(_MERGED_GOAL * size, goal), limit
+            )
+            x += step.x
+            count += step.iterations
+            # A step that should have reached the goal goes straight to the exact A.
+            if self.expansion is None or missed * size <= goal / 2:
+                return x, count
+            residual = residual - _matrix(self.expansion, root_cl)(step.x)
+            count += 1
+            if not goal < norm(residual) <= _MERGED_LEAST * size:
+                return x, count
+            missed = max(_MERGED_GOAL, norm(residual - step.residual) / size)

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from commander.cg import conjugate_gradients
 from commander.code import CODE
 from commander.draw_sky import draw_sky
+from commander.expansion import expansions
 from commander.likelihood import Likelihood
 from commander.multiscale import Multiscale
 from commander.preconditioners import Diagonal, MBlock
@@ -19,7 +20,7 @@ from shared.errors import InputError, SolverError
 from shared.sphere.modes import modes
 from shared.team import Team
 from tests.commander.helpers import dense_likelihood, streams
-from tests.toy import flat_cl, problem_for, run_chain, toy_data
+from tests.toy import flat_cl, on_team, problem_for, run_chain, toy_data
 
 
 def dense_matrix(precision, cl):
@@ -103,6 +104,80 @@ def test_a_poor_merged_band_still_gives_the_exact_solution():
     rhs = 30 * np.random.default_rng(0).standard_normal(27**2)
     matrix = dense_matrix(dense_likelihood(data)[0], cl)
     assert np.linalg.norm(rhs - matrix @ system.solve(cl, rhs).x) < 0.1
+
+
+def two_beams(data):
+    """The same data, with every beam a mixture of the first and the last."""
+    first, last = data.bands[0].beam, data.bands[-1].beam
+    mixtures = np.linspace(first, last, len(data.bands))
+    bands = tuple(replace(band, beam=b) for band, b in zip(data.bands, mixtures, strict=True))
+    return replace(data, bands=bands)
+
+
+def six_bands():
+    return toy_data(16, 26, (100.0, 200.0, 300.0, 150.0, 250.0, 350.0), cut=0, templates=1)
+
+
+@pytest.mark.parametrize("ranks", [1, 3, 5])
+def test_an_expansion_that_spans_the_beams_is_exact(ranks):
+    data = unlike_bands()
+    twin = replace(data.bands[0], name="twin"), replace(data.shapes[0], name="twin")
+    data = two_beams(replace(data, bands=(twin[0], *data.bands), shapes=(twin[1], *data.shapes)))
+    sky = np.random.default_rng(0).standard_normal(27**2)
+
+    def images(local, team):
+        return np.array([f(sky) for f in expansions(Likelihood(local, team), flat_cl(26))])
+
+    results, exact = on_team(ranks, data, images), dense_likelihood(data)[0] @ sky
+    assert all(np.array_equal(result, results[0]) for result in results)
+    errors = np.linalg.norm(results[0] - exact, axis=1) / np.linalg.norm(exact)
+    assert errors[0] > 1e-3
+    assert errors[1] < 1e-9
+
+
+def test_the_expansion_leaves_one_exact_pass_in_a_draw(monkeypatch):
+    system = TunedSystem(problem_for(CODE, two_beams(six_bands()), tolerance=1e-3))
+    exact, passes = system.likelihood.precision, []
+    monkeypatch.setattr(system.likelihood, "precision", lambda s: passes.append(1) or exact(s))
+    quick = draw_sky(system, flat_cl(26), streams(0))
+    assert len(passes) == 1
+    system.expansion = None
+    plain = draw_sky(system, flat_cl(26), streams(0))
+    assert len(passes) > 3
+    error = (quick.coefficients - plain.coefficients)[modes(26).ell > 1]
+    assert np.linalg.norm(error / np.sqrt(flat_cl(26))[modes(26).ell[modes(26).ell > 1]]) < 2e-3
+
+
+def test_beams_are_expanded_only_where_that_meets_the_tolerance():
+    assert TunedSystem(problem_for(CODE, six_bands())).expansion is not None
+    tight = TunedSystem(problem_for(CODE, six_bands(), tolerance=1e-8))
+    assert tight.merged is not None
+    assert tight.expansion is None
+
+
+@pytest.mark.parametrize("factor", [0.99, 0.5, -3.0])
+def test_a_poor_expansion_still_gives_the_exact_solution(factor):
+    data, cl = CASES["merged"](), flat_cl(26)
+    system = TunedSystem(problem_for(CODE, data))
+    system.expansion = lambda sky: factor * system.likelihood.precision(sky)
+    rhs = 30 * np.random.default_rng(0).standard_normal(27**2)
+    solution = system.solve(cl, rhs)
+    residual = rhs - dense_matrix(dense_likelihood(data)[0], cl) @ solution.x
+    assert np.linalg.norm(residual) < 0.1
+    np.testing.assert_allclose(solution.residual, residual, atol=1e-7)
+
+
+def test_a_draw_with_an_expansion_does_not_depend_on_the_team():
+    data = two_beams(six_bands())
+
+    def draw(local, team=None):
+        system = TunedSystem(problem_for(CODE, local, team=team, tolerance=1e-6))
+        assert system.expansion is not None
+        return draw_sky(system, flat_cl(26), streams(0)).coefficients
+
+    results = on_team(7, data, draw)
+    assert all(np.array_equal(result, results[0]) for result in results)
+    np.testing.assert_allclose(results[0], draw(data), atol=1e-3)
 
 
 def test_diagonal_and_m_blocks_are_those_of_the_matrix():

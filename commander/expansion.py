@@ -1,0 +1,79 @@
+"""F with every beam expanded in a few common shapes, b_k = Σ_r c_kr β_r.
+
+Then Σ_k B_k YᵀW_kY B_k = Σ_rq β_r Yᵀ (Σ_k c_kr c_kq W_k) Y β_q, which takes one transform each way
+for each shape, however many bands there are. Only the beams are approximated: every band keeps its
+own weights, mask and templates.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from commander.cg import Operator, norm
+from commander.likelihood import Likelihood
+from shared.arrays import Array
+from shared.sphere.weighted import WeightedOperator, operator_from_moments
+
+#: The maps to hold and to multiply by grow in number as the square of the rank.
+_MAX_RANK = 4
+
+
+def highest_rank(bands: int) -> int:
+    """Beyond this, an expansion saves too little of a pass over all bands."""
+    return min(_MAX_RANK, bands // 2)
+
+
+def lowest_expansion(likelihood: Likelihood, cl: Array, allowed: float) -> Operator | None:
+    """The cheapest, if any, that changes a typical draw's residual by at most ``allowed``."""
+    ell = likelihood.modes.ell
+    # A rough white field, scaled to the posterior's width.
+    sky = np.cos(np.arange(ell.size, dtype=np.float64) ** 2)
+    sky *= np.sqrt(2 * cl / (1 + cl * likelihood.depth))[ell]
+    exact, root_cl = likelihood.precision(sky), np.sqrt(cl)[ell]
+    for expansion in expansions(likelihood, cl):
+        if norm(root_cl * (expansion(sky) - exact)) <= allowed:
+            return expansion
+    return None
+
+
+def expansions(likelihood: Likelihood, cl: Array) -> Iterator[Operator]:
+    """Approximations of F of rank 1, 2 and so on. They are collective, and may not be positive."""
+    team, data = likelihood.team, likelihood.data
+    beams = np.array(team.gather(band.beam for band in data.bands))
+    root_weight = np.sqrt(team.gather(band.moments[0] for band in likelihood.bands))[:, None]
+    beams *= root_weight
+    # The shapes are the principal components of the bands' signal-to-noise over all modes.
+    signal = np.sqrt(cl * (2 * np.arange(cl.size) + 1))
+    vectors = np.linalg.svd(beams * signal, full_matrices=False)[0]
+    vectors = vectors[:, : highest_rank(len(beams))]
+    shapes = vectors.T @ beams
+    shares = dict(zip((shape.name for shape in data.shapes), vectors / root_weight, strict=True))
+
+    def weighted(r: int, q: int) -> WeightedOperator:
+        moments = team.sum(
+            shares[b.name][r] * shares[b.name][q] * b.moments for b in likelihood.bands
+        )
+        return operator_from_moments(moments, data.lmax, team.threads).share(team.rank, team.size)
+
+    rows: list[list[WeightedOperator]] = []
+    for r in range(len(shapes)):
+        rows = [*rows, [weighted(r, q) for q in range(r + 1)]]
+        yield partial(_apply, likelihood, shapes[: r + 1], rows)
+
+
+def _apply(
+    likelihood: Likelihood, shapes: Array, rows: list[list[WeightedOperator]], sky: Array
+) -> Array:
+    """``rows`` is the lower triangle of the weights. Each process does its own rings and bands."""
+    grid, ell = rows[0][0].grid, likelihood.modes.ell
+    maps = [grid.synthesis(shape[ell] * sky) for shape in shapes]
+    result = np.zeros_like(sky)
+    for r, shape in enumerate(shapes):
+        values = rows[r][0].weights * maps[0]
+        for q in range(1, len(maps)):
+            values += rows[max(r, q)][min(r, q)].weights * maps[q]
+        result += shape[ell] * grid.adjoint(values)
+    for band in likelihood.bands:
+        result -= (band.response.templates @ sky) @ band.response.templates
+    return likelihood.team.add(result)
