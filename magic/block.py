@@ -22,6 +22,10 @@ from shared.streams import Streams
 TABULATED_SIZE = 25**2
 #: Beyond this relative error, correcting the merged band costs more than it saves.
 _WORST_MERGE = 0.2
+#: A coarse grid is exact among multipoles whose signal-to-noise is anywhere on the sky above this.
+_FAINT = 5.0
+#: A coarse grid's least degree and the greatest that pays, as shares of the full grid's.
+_COARSEST, _FINEST = 0.625, 0.9
 
 
 class _Part(NamedTuple):
@@ -36,6 +40,7 @@ class Block:
 
     def __init__(self, likelihood: Likelihood, lmax: int, reference_cl: Array) -> None:
         self.likelihood, self.lmax = likelihood, lmax
+        self._reference_cl = reference_cl[: lmax + 1]
         self.modes = modes(lmax)
         self._team = team = likelihood.team
         whole = lmax == likelihood.data.lmax
@@ -74,11 +79,27 @@ class Block:
 
         Rows of V with a squared norm under ``negligible`` are left out, which can only raise F.
         """
-        weighted = self._team.spread(
-            WeightedOperator(self.weighted.grid, self.weighted.weights + fill)
+        return self._as_one_band(
+            WeightedOperator(self.weighted.grid, self.weighted.weights + fill), negligible
         )
-        overlap = self._overlap[: np.count_nonzero(self._strength >= negligible)]
-        return lambda sky: _projected(weighted, self.beam, overlap, sky)
+
+    def coarse(self, fill: Array, negligible: float) -> Operator | None:
+        """Nearly :meth:`merged`, on a smaller grid, or None if the signal needs the full one.
+
+        It is exact between ℓ and ℓ′ whose sum is at most half of the grid's degree. The smoothed
+        weights can ring below 0, so it need not be positive.
+        """
+        full, weights = self.weighted.grid, self.weighted.weights + fill
+        deepest = np.max(np.maximum.reduceat(weights, full.ring_start) / self.point_area)
+        signal = self._reference_cl * self.likelihood.merged_beam[: self.lmax + 1] ** 2
+        last_bright = int(np.flatnonzero(signal * deepest > _FAINT).max(initial=0))
+        half = 2 * max(last_bright, round(_COARSEST * self.lmax))
+        if half > _FINEST * full.theta.size:
+            return None
+        grid, area = gauss_legendre_grid(self.lmax, 2 * half, self._team.threads)
+        smoothed = grid.with_lmax(half).synthesis(full.with_lmax(half).adjoint(weights))
+        smoothed *= np.repeat(area, grid.nphi)
+        return self._as_one_band(WeightedOperator(grid, smoothed), negligible)
 
     def fluctuation(self, rng: Streams, purpose: str) -> Array:
         """A draw with covariance F."""
@@ -86,6 +107,11 @@ class Block:
             part.beam * part.channel.fluctuation(part.pixels, part.overlap, rng, purpose)
             for part in self._parts
         )
+
+    def _as_one_band(self, operator: WeightedOperator, negligible: float) -> Operator:
+        weighted = self._team.spread(operator)
+        overlap = self._overlap[: np.count_nonzero(self._strength >= negligible)]
+        return lambda sky: _projected(weighted, self.beam, overlap, sky)
 
     def _each_band(self, sky: Array) -> Array:
         return self._team.sum(

@@ -1,5 +1,7 @@
 """The linear system of one block of multipoles, on a sky completed by a fill."""
 
+import math
+
 import numpy as np
 
 from magic import cg
@@ -8,21 +10,31 @@ from magic.block import Block, tabulate
 from magic.diagonal import weighted_diagonal
 from magic.fill import Fill
 from shared.arrays import Array
+from shared.errors import SolverError
 from shared.sphere.weighted import WeightedOperator
 
 #: The merged band leaves out parts of the templates' projection this much weaker than the fill.
 _NEGLIGIBLE = 0.03
 _TIGHTEST_INNER_SOLVE = 1e-4
+#: A solve gives up the coarse grid when a correction leaves more than this share of the residual.
+_POOR_CORRECTION = 0.2
+#: Inner solves stop at this share of the tolerance, which leaves the rest for their F's error.
+_INNER_TOLERANCE = 0.6
+#: The merged band errs less on a whole redraw than on a correction, by about this factor.
+_FIRST_ERROR = 0.4
 
 
 class System:
     """A = 1 + C^½ (F + the fill's precision) C^½.
 
     The fill tops the weight per steradian up to ``level`` times its mean over the observed sky.
-    At level 0 there is none, and the system is the masked one.
+    At level 0 there is none, and the system is the masked one. A ``centre``, some sky near the
+    solutions to come, only speeds the solves.
     """
 
-    def __init__(self, block: Block, level: float, max_iterations: int) -> None:
+    def __init__(
+        self, block: Block, level: float, max_iterations: int, centre: Array | None = None
+    ) -> None:
         self.block, self._limit = block, max_iterations
         grid, weights = block.weighted.grid, block.weighted.weights
         floor = level * block.likelihood.density
@@ -39,10 +51,16 @@ class System:
         )
         # Small systems can afford to converge.
         self._approach_steps = max(60, 10_000 // block.lmax)
-        self._merged = None
+        self._merged = self._coarse = None
+        #: What the inner solves' F misses at the centre.
+        self._missed: Array | float = 0.0
         if block.merge_error is not None:
             self._merged = block.merged(top_up, _NEGLIGIBLE * floor)
             self._reduction = max(block.merge_error, _TIGHTEST_INNER_SOLVE)
+            if self.fill is not None:
+                self._coarse = block.coarse(top_up, _NEGLIGIBLE * floor)
+            if centre is not None:
+                self._missed = self._exact(centre) - (self._coarse or self._merged)(centre)
 
     def solve(
         self, root_cl: Array, rhs: Array, tolerance: float, guess: Array | None = None
@@ -53,20 +71,41 @@ class System:
         if self._merged is None:
             return cg.solve(exact, rhs, diagonal, tolerance, self._limit, guess)
 
-        merged = sky_draw.coefficient_matrix(self._merged, root_cl)
-        inner = 0
+        merged, coarse = self._merged, self._coarse
+        inner, last_norm = 0, math.inf
 
-        def loosely(source: Array, start: Array | None = None) -> Array:
-            nonlocal inner
-            x, _, iterations = cg.solve(
-                merged, source, diagonal, 0.7 * tolerance, self._limit, start, self._reduction
-            )
+        def loosely(source: Array, start: Array | None, reduction: float) -> Array:
+            nonlocal coarse, inner
+            matrix = sky_draw.coefficient_matrix(coarse or merged, root_cl)
+            try:
+                x, _, iterations = cg.solve(
+                    matrix,
+                    source,
+                    diagonal,
+                    _INNER_TOLERANCE * tolerance,
+                    self._limit,
+                    start,
+                    reduction,
+                )
+            except SolverError:
+                # The coarse A may be indefinite, at a spectrum far above the reference.
+                if coarse is None:
+                    raise
+                coarse = None
+                return loosely(source, start, reduction)
             inner += iterations
             return x
 
-        x, residual, outer = cg.solve(
-            exact, rhs, loosely, tolerance, self._limit, loosely(rhs, guess)
-        )
+        def correction(residual: Array) -> Array:
+            nonlocal coarse, last_norm
+            norm = math.sqrt(residual @ residual)
+            if norm > _POOR_CORRECTION * last_norm:
+                coarse = None
+            last_norm = norm
+            return loosely(residual, None, self._reduction)
+
+        first = loosely(rhs - root_cl * self._missed, guess, _FIRST_ERROR * self._reduction)
+        x, residual, outer = cg.solve(exact, rhs, correction, tolerance, self._limit, first)
         return cg.Solution(x, residual, inner + outer)
 
     def approach(self, root_cl: Array, rhs: Array, tolerance: float) -> Array:

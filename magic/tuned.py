@@ -44,9 +44,13 @@ class TunedSampler:
         blocks = {lmax: Block(likelihood, lmax, cl) for lmax in dict(self.ladder)}
         limit = options.max_iterations
         (lmax, level), *lower = self.ladder
-        self._top = System(blocks[lmax], level, limit)
-        self._lower = [System(blocks[lmax], level, limit) for lmax, level in lower if level > 0]
-        self._wiener = FixedSpectrum(self._top.block, cl, options).rough_wiener()
+        self._wiener = wiener = FixedSpectrum(blocks[lmax], cl, options).rough_wiener()
+        self._top = System(blocks[lmax], level, limit, wiener)
+        self._lower = [
+            System(blocks[lmax], level, limit, wiener[blocks[lmax].index])
+            for lmax, level in lower
+            if level > 0
+        ]
         self._orbit = None
         if lower and lower[-1][1] == 0:
             foot = blocks[lower[-1][0]]
