@@ -5,11 +5,11 @@
 The right-hand side has mean C^½ j and covariance A, so x has covariance A⁻¹.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from commander.band import BandTerms
 from commander.cg import norm
 from commander.likelihood import Likelihood
 from commander.system import PaperSystem, TunedSystem
@@ -33,13 +33,12 @@ def prior_fluctuation(likelihood: Likelihood, rng: Streams) -> Array:
 def noise_fluctuation(likelihood: Likelihood, rng: Streams, marginal: bool) -> Array:
     """Σ B Yᵀ W^½ ω, of covariance F. It is drawn on the HEALPix grids, where W is not negative."""
 
-    def terms() -> Iterator[Array]:
-        for band in likelihood.bands:
-            noise = rng.white_noise("noise", band.name, band.grid.size, likelihood.team.threads)
-            noise *= band.root_weight
-            yield band.back_project(noise, marginal)
+    def term(band: BandTerms) -> Array:
+        noise = rng.white_noise("noise", band.name, band.grid.size, likelihood.team.threads)
+        noise *= band.root_weight
+        return band.back_project(noise, marginal)
 
-    return likelihood.team.sum(terms())
+    return likelihood.team.sum_of(term, likelihood.bands, likelihood.points)
 
 
 def draw_sky(system: TunedSystem, cl: Array, rng: Streams) -> Sky:

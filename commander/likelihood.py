@@ -26,6 +26,8 @@ class Likelihood:
         self.team = team
         self.modes = modes(data.lmax)
         self.bands = [BandTerms(band, data, team.threads, on_pixels) for band in data.bands]
+        #: The pixels of this process's largest map.
+        self.points = max((band.grid.size for band in self.bands), default=0)
         #: j.
         self.source = team.sum(band.source for band in self.bands)
         #: g_ℓ, the mean of F's diagonal at each ℓ.
@@ -47,7 +49,7 @@ class Likelihood:
             return self.matrix @ sky
         if self._shared_out is not None:
             return self._shared_out(sky, marginal)
-        return self.team.sum(band.response(sky, marginal) for band in self.bands)
+        return self.team.sum_of(lambda band: band.response(sky, marginal), self.bands, self.points)
 
     def block(self, lmax: int, marginal: bool = True) -> Array:
         """F between the coefficients ``modes.up_to(lmax)``."""

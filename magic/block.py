@@ -103,9 +103,12 @@ class Block:
 
     def fluctuation(self, rng: Streams, purpose: str) -> Array:
         """A draw with covariance F."""
-        return self._team.sum(
-            part.beam * part.channel.fluctuation(part.pixels, part.overlap, rng, purpose)
-            for part in self._parts
+        return self._team.sum_of(
+            lambda part: (
+                part.beam * part.channel.fluctuation(part.pixels, part.overlap, rng, purpose)
+            ),
+            self._parts,
+            max((part.pixels.size for part in self._parts), default=0),
         )
 
     def _as_one_band(self, operator: WeightedOperator, negligible: float) -> Operator:
@@ -114,10 +117,11 @@ class Block:
         return lambda sky: _projected(weighted, self.beam, overlap, sky)
 
     def _each_band(self, sky: Array) -> Array:
-        return self._team.sum(
-            _projected(weighted, part.beam, part.overlap, sky)
-            for part, weighted in zip(self._parts, self._operators, strict=True)
-        )
+        def term(k: int) -> Array:
+            part = self._parts[k]
+            return _projected(self._operators[k], part.beam, part.overlap, sky)
+
+        return self._team.sum_of(term, range(len(self._parts)), self.weighted.grid.size)
 
     def _merge_error(self, cl: Array) -> float | None:
         if self.one_beam or self.modes.size <= TABULATED_SIZE:

@@ -2,11 +2,11 @@
 
 import hashlib
 import json
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from shared.arrays import Array
+from shared.threads import side_by_side
 
 _BLOCK = 2**17
 
@@ -35,12 +35,12 @@ class Streams:
             return source.standard_normal(size)
         noise = np.empty(size)
         starts = range(0, size, _BLOCK)
+        entropy = source.integers(2**63, size=(len(starts), 2)).tolist()
 
-        def fill(start: int, entropy: list[int]) -> None:
-            _generator(entropy).standard_normal(out=noise[start : start + _BLOCK])
+        def fill(start: int) -> None:
+            _generator(entropy[start // _BLOCK]).standard_normal(out=noise[start : start + _BLOCK])
 
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(fill, starts, source.integers(2**63, size=(len(starts), 2)).tolist()))
+        list(side_by_side(fill, starts, threads))
         return noise
 
 

@@ -1,14 +1,19 @@
 """The processes that work on one chain, as a sampler sees them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from shared.arrays import Array
 from shared.sphere.weighted import WeightedOperator
+from shared.threads import side_by_side
 
 T = TypeVar("T")
+
+#: Between these sizes of map, a thread for each band beats all threads on one band after another.
+#: Below, starting the threads costs more; above, transforms divide well and their maps are large.
+_BAND_THREAD_POINTS = (100_000, 4_000_000)
 
 
 class Team:
@@ -42,6 +47,15 @@ class Team:
             else:
                 total += term
         return self._join(total)
+
+    def sum_of(self, term: Callable[[T], Array], bands: Sequence[T], points: int) -> Array:
+        """As :meth:`sum`, to the same bits, for terms that each work on a map of ``points``.
+
+        They may run side by side, so ``term`` must change nothing that another band's reads.
+        """
+        least, most = _BAND_THREAD_POINTS
+        pays = least <= points <= most and len(bands) % self.threads == 0
+        return self.sum(side_by_side(term, bands, self.threads if pays else 1))
 
     def spread(self, operator: WeightedOperator) -> Callable[[Array], Array]:
         """An operator that every process holds, with each applying it on its share of the rings."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from shared.arrays import Array, IntArray
 from shared.sphere.modes import Modes, modes
+from shared.threads import usable
 
 #: Skies go to ducc0 with this many zeros beyond lmax. Its recurrence for m ≈ lmax − 10 is otherwise
 #: short enough to be vectorised or not according to where its buffers lie in memory, which changes
@@ -52,16 +53,21 @@ class Grid:
             "phi0": self.phi0,
             "nphi": self.nphi.astype(np.uint64),
             "ringstart": self.ring_start.astype(np.uint64),
-            # Waking the thread pool costs more than a small transform does.
-            "nthreads": self.threads if self.size >= 20_000 else 1,
         }
+
+    @property
+    def _nthreads(self) -> int:
+        # Waking the thread pool costs more than a small transform does.
+        return usable(self.threads) if self.size >= 20_000 else 1
 
     def synthesis(self, sky: Array) -> Array:
         """Y: the values of a sky at the grid's points."""
         out = np.empty(self.size, dtype=sky.dtype)
         if self.size:
             alm = self.modes.to_alm(sky, _PADDING)
-            ducc0.sht.synthesis(alm=alm[None], map=out[None], **self._arguments)
+            ducc0.sht.synthesis(
+                alm=alm[None], map=out[None], nthreads=self._nthreads, **self._arguments
+            )
         return out
 
     def adjoint(self, values: Array) -> Array:
@@ -70,7 +76,9 @@ class Grid:
             raise ValueError(f"expected {self.size} values, got an array of shape {values.shape}")
         if not self.size:
             return np.zeros(self.modes.size, dtype=values.dtype)
-        alm = ducc0.sht.adjoint_synthesis(map=values[None], **self._arguments)
+        alm = ducc0.sht.adjoint_synthesis(
+            map=values[None], nthreads=self._nthreads, **self._arguments
+        )
         return self.modes.from_alm(alm[0], _PADDING)
 
     def with_lmax(self, lmax: int) -> "Grid":
@@ -95,8 +103,10 @@ class Grid:
         ring = np.arange(self.theta.size)
         from_pole = np.minimum(ring, ring[::-1])
         # Neighbours stay together, since ducc0 vectorises over rings and skips high m near poles.
-        run = max(1, min(32, ring.size // (8 * size)))
-        turn = from_pole // run % (2 * size)
+        # Runs are dealt out and back in whole rounds, which evens out their growth from the pole.
+        pairs = (ring.size + 1) // 2
+        runs = 2 * size * max(2, pairs // (64 * size))
+        turn = from_pole * runs // pairs % (2 * size)
         return self.rings(np.flatnonzero(np.minimum(turn, 2 * size - 1 - turn) == rank))
 
 

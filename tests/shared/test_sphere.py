@@ -7,7 +7,7 @@ from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shared.sphere.grid import healpix_grid
+from shared.sphere.grid import gauss_legendre_grid, healpix_grid
 from shared.sphere.modes import modes
 from shared.sphere.pixel_window import pixel_window
 from shared.sphere.weighted import operator_from_moments, weight_moments, weighted_operator
@@ -72,6 +72,14 @@ def test_shares_of_an_operator_add_up(nside, lmax, size):
     sky = rng.standard_normal(modes(lmax).size)
     total = sum(operator.share(rank, size)(sky) for rank in range(size))
     np.testing.assert_allclose(total, operator(sky), atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_shares_have_about_equal_numbers_of_points(size):
+    for lmax in range(100, 600, 37):
+        grid = gauss_legendre_grid(lmax, 4 * lmax)[0]
+        points = [grid.share(rank, size)[0].size for rank in range(size)]
+        assert max(points) < 1.1 * grid.size / size
 
 
 def test_transforms_give_the_same_bits_wherever_their_buffers_lie():
