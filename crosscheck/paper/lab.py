@@ -64,7 +64,7 @@ class Lab:
         self.out, self.scale, self.length = out, scale, length
         self.threads = threads or core_count()
         self._whole_machine = threads is None
-        #: The mean wall time of a draw, for each run that has been asked for.
+        #: The median wall time of a draw, for each run that has been asked for.
         self.seconds: dict[str, float] = {}
         self._loaded: Simulation | None = None
 
@@ -116,7 +116,7 @@ class Lab:
         )
         for group in ("posterior", "sample_stats"):
             tree[group] = tree[group].to_dataset().isel(draw=slice(self.draws(name)))
-        self.seconds[name] = float(tree["sample_stats"]["seconds"].mean())
+        self.seconds[name] = float(tree["sample_stats"]["seconds"].median())
         return tree
 
 

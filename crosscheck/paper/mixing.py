@@ -73,6 +73,7 @@ def run(lab: Lab) -> Findings:
         Number("ℓ at which S/N is 1", "about 85", simulation.ell_where(1)),
         Number("ℓ at which S/N is 0.6", "about 105", simulation.ell_where(0.6)),
         *_length_numbers(windows, lengths),
+        *_tail_numbers(windows, correlations),
         *_burn_in_numbers(windows, burn_in, settled),
     ]
     text = (
@@ -91,7 +92,7 @@ def run(lab: Lab) -> Findings:
             "lengths",
             _lengths(windows, lengths, correlations),
             "Triangles are lower limits: those chains had not decorrelated in a third of their "
-            "length. The grey band is the paper's ratio at low ℓ.",
+            "length. The ratio is left out there. The grey band is the paper's ratio at low ℓ.",
         ),
         Picture(
             "burn-in",
@@ -146,6 +147,18 @@ def _length_numbers(windows: _Windows, lengths: dict[str, Array]) -> list[Number
     ]
 
 
+def _tail_numbers(windows: _Windows, correlations: dict[str, Array]) -> list[Number]:
+    """Modes that are stuck in the mask leave a floor, which the length misses if it is low."""
+    numbers = []
+    for name in ("paper-commander", "paper-magic"):
+        bright = correlations[name][windows.signal_to_noise > 5]
+        last = bright.shape[1] - 1
+        where = f"lags {last // 2}–{last}, where S/N is above 5: {RUNS[name].label}"
+        tail = bright[:, last // 2 :].mean(axis=1).max()
+        numbers.append(Number(f"Largest mean autocorrelation at {where}", "not stated", tail))
+    return numbers
+
+
 def _burn_in_numbers(windows: _Windows, burn_in: dict[str, Array], settled: Array) -> list[Number]:
     """``settled`` is the excess in each draw of the posterior."""
     numbers = []
@@ -188,9 +201,9 @@ def _lengths(
     left.plot(0.6, 3800 / 200, "D", color="black", label="the paper")
     left.set(xlabel="signal-to-noise", ylabel="correlation length")
     right.axhspan(1.5, 2, color="0.88")
-    for method, style in zip(_METHODS, (".-", ".:"), strict=True):
+    for method, style, colour in zip(_METHODS, ("o-", ".:"), ("black", "0.5"), strict=True):
         ratio = lengths[f"{method}-magic"] / lengths[f"{method}-commander"]
-        right.plot(windows.ell, ratio, style, color="black", label=f"{method} method")
+        right.plot(windows.ell, ratio, style, color=colour, markersize=4, label=f"{method} method")
     right.set(xlabel=ELL_LABEL, ylabel="MAGIC's length over Commander's", ylim=(0, None))
     right.legend()
     legend_above(figure, left, columns=3)
