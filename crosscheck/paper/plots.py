@@ -57,7 +57,7 @@ def spectrum(axes: Axes, simulation: Simulation, cl: Array, peak: Array, lmax: i
     bounds = factor * np.quantile(cl[:, shown], (0.025, 0.16, 0.84, 0.975), axis=0)
     axes.fill_between(ell, bounds[0], bounds[3], color="0.88", linewidth=0, label="2σ")
     axes.fill_between(ell, bounds[1], bounds[2], color="0.72", linewidth=0, label="1σ")
-    axes.plot(ell, factor * peak[shown], color="black", linewidth=0.6, label="posterior peak")
+    axes.plot(ell, factor * peak[shown], ".", color="black", markersize=2.5, label="posterior peak")
     own = factor * simulation.sigma_ell[shown]
     axes.plot(ell, own, color=COLOURS[1], linewidth=0.8, label="this sky")
     axes.plot(ell, factor * simulation.cl[shown], color=COLOURS[0], label="theory")
