@@ -84,10 +84,6 @@ class Lab:
         run = RUNS[name]
         return max(1, round(self.length * (run.full if self.scale.name == "full" else run.quick)))
 
-    def layout(self, name: str) -> tuple[int | None, int]:
-        """Processes and threads. Many chains on a whole machine get as many processes as fit."""
-        return (None, 1) if self._whole_machine and RUNS[name].chains > 1 else (1, self.threads)
-
     def chains(self, name: str) -> xr.DataTree:
         """One of ``RUNS``: started, resumed or extended as need be, and cut to its length."""
         run = RUNS[name]
@@ -100,7 +96,10 @@ class Lab:
         if (run.code, run.method) == ("commander", "paper") and not options:
             options["dense_lmax"] = self.scale.dense_lmax
         log.info("%s: %s", name, run.label)
-        processes, threads = self.layout(name)
+        # Many chains on a whole machine get as many processes as its cores and memory allow.
+        processes, threads = (
+            (None, 1) if self._whole_machine and run.chains > 1 else (1, self.threads)
+        )
         tree = (commander if run.code == "commander" else magic).sample(
             data,
             draws=self.draws(name),

@@ -95,7 +95,7 @@ def _store(lab: Lab, number: int, findings: Findings) -> None:
     runs = [
         {"name": name, "sampler": RUNS[name].label, "paper": RUNS[name].paper}
         | {"chains": RUNS[name].chains, "draws": lab.draws(name), "warmup": RUNS[name].warmup}
-        | {"seconds_a_draw": lab.seconds[name], "threads": lab.layout(name)[1]}
+        | {"seconds_a_draw": lab.seconds[name]}
         for name in _runs_of(number)
     ]
     results = {"title": EXPERIMENTS[number][0], "text": findings.text, "runs": runs}
