@@ -24,6 +24,11 @@ def norm(vector: Array) -> float:
     return math.sqrt(vector @ vector)
 
 
+def rough_field(size: int) -> Array:
+    """A fixed white field to try an operator on: smooth data would miss some scales and places."""
+    return np.cos(np.arange(size, dtype=np.float64) ** 2)
+
+
 def conjugate_gradients(
     matrix: Operator, precondition: Operator, rhs: Array, tolerance: float, max_iterations: int
 ) -> Solution:

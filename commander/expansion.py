@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from commander.cg import Operator, norm
+from commander.cg import Operator, norm, rough_field
 from commander.likelihood import Likelihood
 from shared.arrays import Array
 from shared.sphere.weighted import WeightedOperator, operator_from_moments
@@ -27,9 +27,8 @@ def highest_rank(bands: int) -> int:
 def lowest_expansion(likelihood: Likelihood, cl: Array, allowed: float) -> Operator | None:
     """The cheapest, if any, that changes a typical draw's residual by at most ``allowed``."""
     ell = likelihood.modes.ell
-    # A rough white field, scaled to the posterior's width.
-    sky = np.cos(np.arange(ell.size, dtype=np.float64) ** 2)
-    sky *= np.sqrt(2 * cl / (1 + cl * likelihood.depth))[ell]
+    # Scaled to the posterior's width.
+    sky = rough_field(ell.size) * np.sqrt(2 * cl / (1 + cl * likelihood.depth))[ell]
     exact, root_cl = likelihood.precision(sky), np.sqrt(cl)[ell]
     for expansion in expansions(likelihood, cl):
         if norm(root_cl * (expansion(sky) - exact)) <= allowed:

@@ -7,7 +7,7 @@ import numpy as np
 
 from commander import cg
 from commander.band import MANY_BANDS
-from commander.cg import Operator, Solution, norm
+from commander.cg import Operator, Solution, norm, rough_field
 from commander.expansion import lowest_expansion
 from commander.likelihood import Likelihood
 from commander.multiscale import Multiscale
@@ -102,9 +102,7 @@ class TunedSystem:
         root_cl = np.sqrt(cl)[likelihood.modes.ell]
         rhs = root_cl * likelihood.source
         if len(problem.data.shapes) >= MANY_BANDS and likelihood.matrix is None:
-            # A rough white field, since smooth data would not probe every scale and place.
-            probe = np.cos(np.arange(rhs.size, dtype=np.float64) ** 2)
-            probe *= np.sqrt(cl * likelihood.depth)[likelihood.modes.ell]
+            probe = rough_field(rhs.size) * np.sqrt(cl * likelihood.depth)[likelihood.modes.ell]
             goal = 1e-3 * norm(probe)
             merged = likelihood.merged()
             trial = self._refine(merged, root_cl, self._preconditioner(cl), probe, goal)
